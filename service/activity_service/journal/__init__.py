@@ -1,0 +1,1 @@
+"""The write path that every versioned record takes, the log that it leaves, and the followers that read the log."""

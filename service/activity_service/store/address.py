@@ -1,0 +1,83 @@
+"""Store URLs."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import parse_qsl, unquote
+
+from activity_service.errors import SetupError, quoted
+
+_FORMS = (
+    "sqlite:///FILE or cassandra://[USER:PASSWORD@]HOST[,HOST][:PORT]/KEYSPACE[?replication=3&datacenter=DC&tls=true]"
+)
+_HOST = r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+)"
+_CASSANDRA = re.compile(
+    rf"cassandra://(?:(?P<user>[^:@/]*):(?P<password>.*)@)?(?P<hosts>{_HOST}(?:,{_HOST})*)(?::(?P<port>\d{{1,5}}))?"
+    r"/(?P<keyspace>[^?]*)(?:\?(?P<options>.*))?"
+)
+
+
+@dataclass(frozen=True)
+class SqliteAddress:
+    path: Path
+
+    def __str__(self) -> str:
+        return f"sqlite:///{self.path}"
+
+
+@dataclass(frozen=True)
+class CassandraAddress:
+    hosts: tuple[str, ...]
+    port: int
+    keyspace: str
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+    replication: int | None = None
+    datacenter: str | None = None
+    tls: bool = False
+
+    def __str__(self) -> str:
+        """Without the credentials, so that it can be logged."""
+        return f"cassandra://{','.join(self.hosts)}:{self.port}/{self.keyspace}"
+
+
+def parse_address(url: str) -> SqliteAddress | CassandraAddress:
+    if url.startswith("sqlite:///") and (path := url.removeprefix("sqlite:///")):
+        if path == ":memory:":
+            raise SetupError("store: the embedded store needs a file, as in sqlite:///activity.db")
+        return SqliteAddress(Path(path).expanduser())
+    match = _CASSANDRA.fullmatch(url)
+    if not match:
+        raise SetupError(f"store: write it as {_FORMS}")
+    if not re.fullmatch(r"[A-Za-z]\w{0,47}", match["keyspace"], re.ASCII):
+        raise SetupError("store: a keyspace is a letter followed by up to 47 letters, digits and underscores")
+    port = int(match["port"] or 9042)
+    if not 0 < port < 65536:
+        raise SetupError("store: the port must be from 1 to 65535")
+    options = _options(match["options"] or "")
+    return CassandraAddress(
+        hosts=tuple(host.strip("[]") for host in match["hosts"].split(",")),
+        port=port,
+        keyspace=match["keyspace"].lower(),
+        user=match["user"] and unquote(match["user"]),
+        password=match["password"] and unquote(match["password"]),
+        replication=int(options["replication"]) if "replication" in options else None,
+        datacenter=options.get("datacenter"),
+        tls=options.get("tls") == "true",
+    )
+
+
+def _options(query: str) -> dict[str, str]:
+    allowed = {
+        "replication": (r"[1-9]\d?", "a whole number from 1"),
+        "datacenter": (r".+", "a name"),
+        "tls": (r"true|false", "true or false"),
+    }
+    options = dict(parse_qsl(query, keep_blank_values=True))
+    for name, value in options.items():
+        if name not in allowed:
+            raise SetupError(f"store: unknown option {quoted(name)}; the options are {', '.join(allowed)}")
+        pattern, meaning = allowed[name]
+        if not re.fullmatch(pattern, value):
+            raise SetupError(f"store: {name} must be {meaning}")
+    return options

@@ -1,0 +1,138 @@
+"""What a store is. Any operation but `swap` raises `Unavailable` when the store can't answer."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+Value = str | int
+Key = tuple[Value, ...]
+Row = dict[str, Any]
+Partitions = tuple[Value | Sequence[Value], ...]
+"""One item for each partition column: a value, or a list of values to read side by side."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table of text, 64-bit integer and boolean columns.
+
+    Clustering always ascends, so that a slice means the same on every engine; a column that should descend holds its
+    value negated. A table with a `guard` is written by `swap` alone, and any other by `write` alone.
+    """
+
+    name: str
+    partition: Mapping[str, type]
+    clustering: Mapping[str, type]
+    values: Mapping[str, type]
+    guard: str | None = None
+
+    @cached_property
+    def key(self) -> tuple[str, ...]:
+        return (*self.partition, *self.clustering)
+
+    @cached_property
+    def columns(self) -> Mapping[str, type]:
+        return {**self.partition, **self.clustering, **self.values}
+
+    def key_of(self, row: Row) -> Key:
+        return tuple(row[column] for column in self.key)
+
+
+class Put(NamedTuple):
+    """Set the given columns, unless a later put or a delete at least as late has been seen. `ttl` is in seconds."""
+
+    table: Table
+    key: Key
+    values: Row
+    stamp: int
+    ttl: int = 0
+
+
+class Delete(NamedTuple):
+    table: Table
+    key: Key
+    stamp: int
+
+
+Mutation = Put | Delete
+
+
+class Bound(NamedTuple):
+    """One end of a slice: values for the leading clustering columns."""
+
+    key: Key
+    inclusive: bool = True
+
+
+class Swap(enum.Enum):
+    APPLIED = enum.auto()
+    LOST = enum.auto()
+    UNKNOWN = enum.auto()
+    """It may have applied, and it may yet."""
+
+
+class Store(ABC):
+    """Every read sees every write and swap that was acknowledged before the read began."""
+
+    shards: int
+    """How many ways the index and the journal are split. Chosen when the store is made."""
+
+    created: int
+    """When the store was made."""
+
+    @abstractmethod
+    async def get(self, table: Table, key: Key) -> Row | None: ...
+
+    @abstractmethod
+    async def get_many(self, table: Table, keys: Sequence[Value]) -> list[Row]:
+        """The rows that exist, in any order, from a table whose key is one column."""
+
+    @abstractmethod
+    async def scan(
+        self, table: Table, partitions: Partitions, *, limit: int, start: Bound | None = None, end: Bound | None = None
+    ) -> list[Row]:
+        """Up to `limit` rows from each partition, each partition's in clustering order."""
+
+    @abstractmethod
+    async def walk(self, table: Table, *, after: Key | None, limit: int) -> list[Row]:
+        """The next rows of a whole table, in an order of the engine's choosing. For sweeps and exports."""
+
+    @abstractmethod
+    async def write(self, mutations: Sequence[Mutation]) -> None:
+        """Apply idempotent puts and deletes. They are not atomic together."""
+
+    @abstractmethod
+    async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
+        """Replace a row, or delete it if `values` is None, provided its guard is `expected` (None: there is no row)."""
+
+    @abstractmethod
+    async def ping(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    async def scan_all(
+        self, table: Table, partition: Key, *, start: Bound | None = None, end: Bound | None = None, page: int = 500
+    ) -> AsyncIterator[Row]:
+        """A slice of one partition, however long."""
+        while True:
+            rows = await self.scan(table, partition, limit=page, start=start, end=end)
+            for row in rows:
+                yield row
+            if len(rows) < page:
+                return
+            start = Bound(table.key_of(rows[-1])[len(partition) :], inclusive=False)
+
+    async def walk_all(self, table: Table, page: int = 100) -> AsyncIterator[Row]:
+        after = None
+        while rows := await self.walk(table, after=after, limit=page):
+            for row in rows:
+                yield row
+            after = table.key_of(rows[-1])
+
+
+def choices(item: Value | Sequence[Value]) -> Sequence[Value]:
+    """The values that one item of `Partitions` stands for."""
+    return (item,) if isinstance(item, str | int) else item

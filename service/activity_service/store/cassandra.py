@@ -1,0 +1,180 @@
+"""The production store."""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from cassandra.query import BatchStatement, BatchType
+
+from activity_service.errors import Unavailable
+from activity_service.store.base import (
+    Bound,
+    Key,
+    Mutation,
+    Partitions,
+    Put,
+    Row,
+    Store,
+    Swap,
+    Table,
+    Value,
+    choices,
+)
+from activity_service.store.batching import pack
+from activity_service.store.clauses import equal, marks, names, select, slice_of
+from activity_service.store.grouping import Grouper
+from activity_service.store.session import Session
+
+_KEYS_A_READ = 20
+_PARTITIONS_A_SCAN = 64
+_WRITE_LANES = 2
+_RETRY_WITHIN = 3.0
+_LONGEST_TTL = 20 * 365 * 86400
+_LAST_EXPIRY = 2**31 - 86400  # A default node refuses a TTL that ends after 2038-01-19.
+
+
+class CassandraStore(Store):
+    def __init__(self, session: Session, shards: int, created: int) -> None:
+        self.session = session
+        self.shards = shards
+        self.created = created
+        self._writes: Grouper[Sequence[Mutation], None] = Grouper(self._write_group, _WRITE_LANES)
+
+    async def get(self, table: Table, key: Key) -> Row | None:
+        rows = await self._read(_get_text(table), key)
+        return rows[0] if rows else None
+
+    async def get_many(self, table: Table, keys: Sequence[Value]) -> list[Row]:
+        text = f"{select(table)} WHERE {names(table.key)} IN ?"
+        unique = list(dict.fromkeys(keys))
+        return await self._read_all(
+            text, [[unique[at : at + _KEYS_A_READ]] for at in range(0, len(unique), _KEYS_A_READ)]
+        )
+
+    async def scan(
+        self, table: Table, partitions: Partitions, *, limit: int, start: Bound | None = None, end: Bound | None = None
+    ) -> list[Row]:
+        columns = [list(choices(item)) for item in partitions]
+        if not all(columns):
+            return []
+        text, bounds = slice_of(table, start, end)
+        if all(len(values) == 1 for values in columns):
+            key = [values[0] for values in columns]
+            return await self._read(
+                f"{select(table)} WHERE {equal(table.partition)}{text} LIMIT ?", [*key, *bounds, limit]
+            )
+        among = " AND ".join(f'"{column}" IN ?' for column in table.partition)
+        return await self._read_all(
+            f"{select(table)} WHERE {among}{text} PER PARTITION LIMIT ?",
+            [[*part, *bounds, limit] for part in _split(columns)],
+        )
+
+    async def walk(self, table: Table, *, after: Key | None, limit: int) -> list[Row]:
+        if after is None:
+            return await self._read(f"{select(table)} LIMIT ?", [limit])
+        partition, within = after[: len(table.partition)], after[len(table.partition) :]
+        rows = await self.scan(table, partition, limit=limit, start=Bound(within, inclusive=False)) if within else []
+        if len(rows) < limit:
+            later = f"token({names(table.partition)}) > token({marks(len(partition))})"
+            rows += await self._read(f"{select(table)} WHERE {later} LIMIT ?", [*partition, limit - len(rows)])
+        return rows
+
+    async def write(self, mutations: Sequence[Mutation]) -> None:
+        if mutations:
+            await self._writes.submit(mutations)
+
+    async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
+        replace, delete = _swap_texts(table)
+        try:
+            if values is None:
+                rows = await self.session.run(delete, (*key, expected))
+            else:
+                cells = (values[column] for column in table.values)
+                rows = await self.session.run(replace, (_held(ttl), *cells, *key, expected))
+        except Unavailable:
+            return Swap.UNKNOWN
+        return Swap.APPLIED if rows[0]["[applied]"] else Swap.LOST
+
+    async def ping(self) -> None:
+        await self.session.run("SELECT shards FROM store_info WHERE id = 0")
+
+    async def close(self) -> None:
+        await self._writes.finish()
+        await self.session.close()
+
+    async def _read(self, text: str, values: Sequence[object]) -> list[Row]:
+        return await self._repeat((await self.session.prepare(text)).bind(values))
+
+    async def _read_all(self, text: str, bindings: Sequence[Sequence[object]]) -> list[Row]:
+        return [
+            row for rows in await asyncio.gather(*(self._read(text, values) for values in bindings)) for row in rows
+        ]
+
+    async def _repeat(self, statement: Any) -> list[Row]:
+        """Run an idempotent statement, and once more if it failed quickly, as it does when its coordinator dies."""
+        began = time.monotonic()
+        try:
+            return await self.session.execute(statement)
+        except Unavailable:
+            if time.monotonic() - began > _RETRY_WITHIN:
+                raise
+        return await self.session.execute(statement)
+
+    async def _write_group(self, calls: list[Sequence[Mutation]]) -> list[None]:
+        await asyncio.gather(*map(self._write_batch, pack(mutation for call in calls for mutation in call)))
+        return [None] * len(calls)
+
+    async def _write_batch(self, mutations: list[Mutation]) -> None:
+        batch = BatchStatement(BatchType.UNLOGGED)
+        for mutation in mutations:
+            if isinstance(mutation, Put):
+                text = _put_text(mutation.table, tuple(mutation.values))
+                values = (*mutation.key, *mutation.values.values(), mutation.stamp, _held(mutation.ttl))
+            else:
+                text, values = _delete_text(mutation.table), (mutation.stamp, *mutation.key)
+            batch.add(await self.session.prepare(text), values)
+        await self._repeat(batch)
+
+
+def _held(ttl: int) -> int:
+    """A row whose TTL Cassandra can't hold is kept, which is safer than ending it early."""
+    return 0 if ttl > _LONGEST_TTL or time.time() + ttl > _LAST_EXPIRY else ttl
+
+
+def _split(columns: list[list[Value]]) -> list[list[list[Value]]]:
+    """Halve the longest list until no statement names too many partitions."""
+    if math.prod(map(len, columns)) <= _PARTITIONS_A_SCAN:
+        return [columns]
+    at = max(range(len(columns)), key=lambda column: len(columns[column]))
+    middle = len(columns[at]) // 2
+    halves = (columns[at][:middle], columns[at][middle:])
+    return [part for half in halves for part in _split([*columns[:at], half, *columns[at + 1 :]])]
+
+
+@cache
+def _get_text(table: Table) -> str:
+    return f"{select(table)} WHERE {equal(table.key)}"
+
+
+@cache
+def _put_text(table: Table, given: tuple[str, ...]) -> str:
+    columns = (*table.key, *given)
+    return f'INSERT INTO "{table.name}" ({names(columns)}) VALUES ({marks(len(columns))}) USING TIMESTAMP ? AND TTL ?'
+
+
+@cache
+def _delete_text(table: Table) -> str:
+    return f'DELETE FROM "{table.name}" USING TIMESTAMP ? WHERE {equal(table.key)}'
+
+
+@cache
+def _swap_texts(table: Table) -> tuple[str, str]:
+    """Rows are made by UPDATE: one made by INSERT would leave an empty ghost when a later TTL ran out."""
+    where = f'WHERE {equal(table.key)} IF "{table.guard}" = ?'
+    return (
+        f'UPDATE "{table.name}" USING TTL ? SET {equal(table.values, ", ")} {where}',
+        f'DELETE FROM "{table.name}" {where}',
+    )

@@ -1,0 +1,141 @@
+"""Makes a Cassandra keyspace, and brings it up to this release's schema."""
+
+import asyncio
+import re
+import secrets
+import time
+import uuid
+from dataclasses import dataclass
+from importlib import resources
+
+import structlog
+
+from activity_service.errors import SetupError, Unavailable
+from activity_service.store.address import CassandraAddress
+from activity_service.store.base import Row
+from activity_service.store.session import Session
+from activity_service.times import system_clock
+
+log = structlog.get_logger()
+
+_LOCK_SECONDS = 60
+_SCHEMA_TIMEOUT = 30.0
+
+
+@dataclass(frozen=True)
+class Migration:
+    """Its statements are idempotent, so that one that was cut off can be run again."""
+
+    number: int
+    name: str
+    statements: tuple[str, ...]
+
+
+def packaged() -> list[Migration]:
+    files = sorted(resources.files("activity_service.schema").iterdir(), key=lambda file: file.name)
+    return [_parse(file.name, file.read_text("utf-8")) for file in files if file.name.endswith(".cql")]
+
+
+def _parse(name: str, text: str) -> Migration:
+    statements = (statement.strip() for statement in re.sub(r"--.*", "", text).split(";"))
+    return Migration(int(name.partition("_")[0]), name, tuple(filter(None, statements)))
+
+
+async def read_info(session: Session, keyspace: str) -> Row | None:
+    """The schema's version, the shard count and the time of creation; None where nothing has been migrated."""
+    tables = "SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'store_info'"
+    if not await session.run(tables, [keyspace]):
+        return None
+    rows = await session.run(f'SELECT version, shards, created FROM "{keyspace}".store_info WHERE id = 0')
+    return rows[0] if rows else None
+
+
+def refuse_newer(address: CassandraAddress, found: int, latest: int) -> None:
+    if found > latest:
+        raise SetupError(f"{address} has schema {found}, newer than this release's {latest}. Upgrade the service.")
+
+
+class Migrator:
+    """Cassandra can't take the same CREATE TABLE from two machines at once, so migrators take turns under a lock."""
+
+    def __init__(self, session: Session, address: CassandraAddress, migrations: list[Migration]) -> None:
+        self._session = session
+        self._address = address
+        self._migrations = migrations
+        self._me = secrets.token_hex(8)
+
+    async def run(self, shards: int, wait: float) -> list[Migration]:
+        """Returns the migrations that this run applied. Nodes that are still joining get `wait` seconds."""
+        give_up = time.monotonic() + wait
+        applied: list[Migration] = []
+        while True:
+            try:
+                await self._prepare_keyspace()
+                await self._lock()
+                await self._apply_pending(shards, applied)
+                return applied
+            except Unavailable as error:
+                cause = str(error.__cause__ or error)
+                if time.monotonic() >= give_up:
+                    raise SetupError(f"Can't migrate {self._address}: {cause}") from error
+                log.info("Waiting for Cassandra", store=str(self._address), cause=cause)
+                await asyncio.sleep(1)
+
+    async def _prepare_keyspace(self) -> None:
+        keyspace = self._address.keyspace
+        known = "SELECT keyspace_name FROM system_schema.keyspaces WHERE keyspace_name = ?"
+        if not await self._session.run(known, [keyspace]):
+            await self._change(f'CREATE KEYSPACE IF NOT EXISTS "{keyspace}" WITH replication = {self._replication()}')
+        await self._session.use(keyspace)
+        # The lock's own table is made before there is a lock. With a fixed id, racing creations are the same table.
+        table_id = uuid.uuid5(uuid.NAMESPACE_URL, f"activity-service:{keyspace}/migration_lock")
+        await self._change(
+            f"CREATE TABLE IF NOT EXISTS migration_lock (id int PRIMARY KEY, holder text) WITH ID = {table_id}"
+        )
+
+    def _replication(self) -> str:
+        hosts = self._session.cluster.metadata.all_hosts()
+        datacenter = self._address.datacenter or self._session.cluster.get_control_connection_host().datacenter
+        nodes = sum(host.datacenter == datacenter for host in hosts)
+        replicas = self._address.replication or min(3, max(1, nodes))
+        if nodes < replicas:
+            raise Unavailable(f"replication is {replicas}, but datacenter {datacenter} has {nodes} node(s)")
+        log.info("Making the keyspace", store=str(self._address), datacenter=datacenter, replication=replicas)
+        literal = datacenter.replace("'", "''")
+        return f"{{'class': 'NetworkTopologyStrategy', '{literal}': {replicas}}}"
+
+    async def _lock(self) -> None:
+        while not (await self._hold(None) or await self._hold(self._me)):
+            log.info("Waiting for another migration to finish", store=str(self._address))
+            await asyncio.sleep(1)
+
+    async def _hold(self, expected: str | None) -> bool:
+        take = f"UPDATE migration_lock USING TTL {_LOCK_SECONDS} SET holder = ? WHERE id = 0 IF holder = ?"
+        return bool((await self._session.run(take, [self._me, expected]))[0]["[applied]"])
+
+    async def _apply_pending(self, shards: int, applied: list[Migration]) -> None:
+        try:
+            info = await read_info(self._session, self._address.keyspace)
+            info = info or {"version": 0, "shards": shards, "created": system_clock()}
+            refuse_newer(self._address, info["version"], self._migrations[-1].number)
+            for migration in self._migrations:
+                if migration.number > info["version"]:
+                    await self._apply(migration, info)
+                    applied.append(migration)
+        finally:
+            await self._session.run("DELETE FROM migration_lock WHERE id = 0 IF holder = ?", [self._me])
+
+    async def _apply(self, migration: Migration, info: Row) -> None:
+        log.info("Applying a migration", name=migration.name)
+        for statement in migration.statements:
+            if not await self._hold(self._me):
+                raise Unavailable("the migration lock was lost")
+            await self._change(statement)
+        await self._session.run(
+            "UPDATE store_info SET version = ?, shards = ?, created = ? WHERE id = 0",
+            [migration.number, info["shards"], info["created"]],
+        )
+
+    async def _change(self, statement: str) -> None:
+        """The driver answers a schema change only once the live nodes agree on it."""
+        await self._session.execute(statement, timeout=_SCHEMA_TIMEOUT)

@@ -1,0 +1,130 @@
+"""The embedded store: one thread reads, another commits in groups, and the event loop waits for neither."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from activity_service.errors import SetupError, Unavailable
+from activity_service.store.base import Bound, Key, Mutation, Partitions, Row, Store, Swap, Table, Value
+from activity_service.store.grouping import Grouper
+from activity_service.store.sqlite_engine import Engine
+from activity_service.times import Clock, system_clock
+
+T = TypeVar("T")
+
+_RECLAIM_EVERY = 30.0
+_RECLAIM_ROWS = 2000
+_SET_UP_PATIENCE = 10.0
+
+
+class _Lane:
+    """A connection and the one thread that uses it."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="sqlite")
+
+    async def run(self, operation: Callable[[Engine], T]) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, operation, self._engine)
+        except sqlite3.DatabaseError as error:
+            raise Unavailable(f"The embedded store failed: {error}.") from error
+
+    async def close(self) -> None:
+        await self.run(Engine.close)
+        self._thread.shutdown(wait=False)
+
+
+class SqliteStore(Store):
+    def __init__(self, reader: Engine, writer: Engine, tables: Sequence[Table], info: tuple[int, int]) -> None:
+        self.shards, self.created = info
+        self._tables = tables
+        self._reader = _Lane(reader)
+        self._writer = _Lane(writer)
+        self._commits: Grouper[Callable[[Engine], Any], Any] = Grouper(self._commit)
+        self._reclaiming = asyncio.create_task(self._keep_reclaiming())
+
+    @classmethod
+    async def open(
+        cls, path: Path, tables: Sequence[Table], *, version: int, shards: int, clock: Clock = system_clock
+    ) -> Self:
+        def connect() -> tuple[Engine, Engine, tuple[int, int]]:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            writer = Engine(str(path), clock)
+            try:
+                info = _set_up(writer, tables, version, shards)
+            except BaseException:
+                writer.close()
+                raise
+            return Engine(str(path), clock), writer, info
+
+        try:
+            reader, writer, info = await asyncio.to_thread(connect)
+        except (OSError, sqlite3.DatabaseError, SetupError) as error:
+            raise SetupError(f"Can't open {path}: {error}") from error
+        return cls(reader, writer, tables, info)
+
+    async def get(self, table: Table, key: Key) -> Row | None:
+        return await self._reader.run(lambda engine: engine.get(table, key))
+
+    async def get_many(self, table: Table, keys: Sequence[Value]) -> list[Row]:
+        return await self._reader.run(lambda engine: engine.get_many(table, keys))
+
+    async def scan(
+        self, table: Table, partitions: Partitions, *, limit: int, start: Bound | None = None, end: Bound | None = None
+    ) -> list[Row]:
+        return await self._reader.run(lambda engine: engine.scan(table, partitions, limit, start, end))
+
+    async def walk(self, table: Table, *, after: Key | None, limit: int) -> list[Row]:
+        return await self._reader.run(lambda engine: engine.walk(table, after, limit))
+
+    async def write(self, mutations: Sequence[Mutation]) -> None:
+        if mutations:
+            await self._commits.submit(lambda engine: engine.write(mutations))
+
+    async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
+        try:
+            outcome: Swap = await self._commits.submit(lambda engine: engine.swap(table, key, expected, values, ttl))
+        except Unavailable:
+            return Swap.UNKNOWN
+        return outcome
+
+    async def ping(self) -> None:
+        await self._reader.run(Engine.ping)
+
+    async def reclaim(self) -> None:
+        """Remove expired rows, a few at a time so that commits are not kept waiting."""
+        while await self._writer.run(lambda engine: engine.reclaim(self._tables, _RECLAIM_ROWS)):
+            pass
+
+    async def close(self) -> None:
+        self._reclaiming.cancel()
+        await self._commits.finish()
+        await self._reader.close()
+        await self._writer.close()
+
+    async def _commit(self, operations: list[Callable[[Engine], Any]]) -> list[Any]:
+        return await self._writer.run(lambda engine: engine.commit(operations))
+
+    async def _keep_reclaiming(self) -> None:
+        while True:
+            with suppress(Unavailable):
+                await self.reclaim()
+            await asyncio.sleep(_RECLAIM_EVERY)
+
+
+def _set_up(engine: Engine, tables: Sequence[Table], version: int, shards: int) -> tuple[int, int]:
+    """SQLite doesn't wait for a lock while it switches a new file to WAL, so processes that start together retry."""
+    give_up = time.monotonic() + _SET_UP_PATIENCE
+    while True:
+        try:
+            return engine.set_up(tables, version, shards)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
+                raise
+            time.sleep(0.05)

@@ -1,0 +1,1 @@
+"""Tracked requests: the record, its keys, and the queries that find it."""

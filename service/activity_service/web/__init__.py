@@ -1,0 +1,1 @@
+"""What all routes share: errors, keys, body reading, paging, OpenAPI and metrics."""
