@@ -1,0 +1,180 @@
+"""Fixtures for every suite. A test that uses `store_url`, directly or not, runs once on each store."""
+
+import asyncio
+import sys
+from contextlib import AsyncExitStack, ExitStack
+
+import pytest
+
+from activity_service.store.opening import migrate, open_store
+from activity_service.tables import TABLES
+from activity_service.times import system_clock
+from tests.support.api import ServedApi, SpawnedApi
+from tests.support.faults import FaultyStore
+from tests.support.keyspaces import SharedKeyspace, scratch_keyspace
+from tests.support.machine import clean_environment, free_port, in_ci
+from tests.support.nodes import Found, find_cassandra
+
+CASSANDRA = pytest.StashKey[Found]()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """The first process finds Cassandra, and hands it to any xdist workers."""
+    config = session.config
+    if hasattr(config, "workerinput"):
+        found = Found(*config.workerinput["cassandra"])
+    elif config.option.collectonly:
+        found = Found(None, "tests are only being collected")
+    else:
+        cleanup = ExitStack()
+        config.add_cleanup(cleanup.close)
+        found = find_cassandra(cleanup)
+        if found.contact is None and in_ci():
+            pytest.exit(f"CI must test on Cassandra, and there is none.\n{found.origin}", pytest.ExitCode.TESTS_FAILED)
+    config.stash[CASSANDRA] = found
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    node.workerinput["cassandra"] = tuple(node.config.stash[CASSANDRA])
+
+
+def pytest_report_header(config):
+    contact, origin = config.stash[CASSANDRA]
+    return f"cassandra: {contact}, from {origin}" if contact else "cassandra: NONE"
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    contact, origin = config.stash[CASSANDRA]
+    if contact is None and not config.option.collectonly:
+        terminalreporter.write_sep("!", "NO CASSANDRA: THE TESTS RAN ON SQLITE ALONE", red=True, bold=True)
+        terminalreporter.write_line(origin)
+
+
+def _fail_a_skip_in_ci(report):
+    if report.skipped and in_ci() and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"No test may be skipped in CI. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.fixture(scope="session")
+def cassandra_contact(pytestconfig):
+    """HOST[,HOST]:PORT."""
+    return pytestconfig.stash[CASSANDRA].contact or pytest.skip("there is no Cassandra")
+
+
+@pytest.fixture(scope="session")
+async def shared_keyspace(cassandra_contact):
+    async with scratch_keyspace(cassandra_contact) as url:
+        await migrate(url, TABLES, wait=60)
+        keyspace = SharedKeyspace(url, await open_store(url, TABLES))
+        yield keyspace
+        await keyspace.session.close()
+
+
+@pytest.fixture
+async def cassandra_store(shared_keyspace):
+    await shared_keyspace.empty()
+    return shared_keyspace
+
+
+@pytest.fixture
+def cassandra_url(cassandra_store):
+    return cassandra_store.url
+
+
+@pytest.fixture
+async def sqlite_url(tmp_path_factory):
+    url = f"sqlite:///{tmp_path_factory.mktemp('store') / 'activity.db'}"
+    await migrate(url, TABLES)
+    return url
+
+
+@pytest.fixture
+async def sqlite_store(sqlite_url):
+    store = await open_store(sqlite_url, TABLES)
+    yield store
+    await store.close()
+
+
+@pytest.fixture(params=["sqlite", "cassandra"])
+def store_url(request):
+    """An empty, migrated store. To run on one alone: `parametrize("store_url", ["sqlite"], indirect=True)`."""
+    return request.getfixturevalue(f"{request.param}_url")
+
+
+@pytest.fixture
+def store(request, store_url):
+    return request.getfixturevalue(f"{store_url.partition(':')[0]}_store")
+
+
+@pytest.fixture
+async def serve(store_url, store):
+    """`await serve(store=None, clock=None, **settings)` starts an instance in this process."""
+    from activity_service.app import create_app
+    from activity_service.server import make_runner
+    from activity_service.settings import Settings
+
+    default_store = store
+    started = []
+
+    async def start(store=None, clock=None, **settings):
+        store = store or default_store
+        app = create_app(Settings(store=store_url, **settings), store=store, clock=clock or system_clock)
+        api = await ServedApi.start(make_runner(app))
+        started.append((api, store))
+        return api
+
+    yield start
+    # A call or a stream that a test left open would keep its instance from stopping.
+    for api, used in started:
+        if isinstance(used, FaultyStore):
+            used.heal()
+        await api.session.close()
+    await asyncio.gather(*(api.stop() for api, _ in started))
+
+
+@pytest.fixture
+async def api(serve):
+    return await serve()
+
+
+@pytest.fixture
+async def launch(tmp_path_factory):
+    """`await launch(command, port)` runs any command that starts the service, in an empty folder."""
+    async with AsyncExitStack() as cleanup:
+
+        async def start(command, port, env=None, ready=True):
+            api = SpawnedApi(command, port, tmp_path_factory.mktemp("process") / "log", clean_environment(env))
+            cleanup.callback(lambda: print(api.log))
+            cleanup.push_async_callback(api.kill)
+            cleanup.push_async_callback(api.session.close)
+            if ready:
+                await api.ready()
+            return api
+
+        yield start
+
+
+@pytest.fixture
+def spawn(store_url, launch):
+    """`await spawn(*flags)` starts an instance in a process of its own, and waits for /readyz if `ready`."""
+
+    async def start(*flags, env=None, command="serve", ready=True):
+        port = free_port()
+        program = [sys.executable, "-m", "activity_service", command]
+        return await launch([*program, "--store", store_url, "--port", str(port), *map(str, flags)], port, env, ready)
+
+    return start
