@@ -5,6 +5,9 @@ import time
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from typing import Annotated
+
+from msgspec import Meta
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -12,6 +15,8 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 Clock = Callable[[], int]
+CursorTime = Annotated[int, Meta(ge=-(2**62), le=2**62)]
+"""A time in a caller's cursor, checked to fit a column."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EPOCH_DAY = _EPOCH.toordinal()

@@ -1,1 +1,16 @@
 """The command line."""
+
+import click
+
+from activity_service import __version__
+from activity_service.cli import serving
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="activity-service")
+def main() -> None:
+    """A shared record of slow, asynchronous work: what is running, on what, and how it ended."""
+
+
+for command in (serving.serve, serving.migrate, serving.follow):
+    main.add_command(command)

@@ -1,4 +1,4 @@
-from activity_service.journal.tables import ledger_table
+from activity_service.journal.tables import ledger_table, lock_table
 from activity_service.store import Table
 
 REQUEST = ledger_table("request", "uuid")
@@ -10,12 +10,6 @@ REQUEST_INDEX = Table(
 )
 INDEX_NAME = Table("index_name", partition={"kind": str}, clustering={"key_name": str}, values={"stamp": int})
 INDEX_DAY = Table("index_day", partition={"key_name": str}, clustering={"day": int}, values={"stamp": int})
-ENTITY_LOCK = Table(
-    "entity_lock",
-    partition={"key_name": str, "key_value": str},
-    clustering={},
-    values={"ticket": str, "holder": str, "basis": str, "taken": int},
-    guard="ticket",
-)
+ENTITY_LOCK = lock_table("entity_lock", "key_name", "key_value")
 
 TABLES = (REQUEST, REQUEST_INDEX, INDEX_NAME, INDEX_DAY, ENTITY_LOCK)

@@ -1,0 +1,65 @@
+"""The one place where the store, the service and its routes are opened, joined and closed."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from aiohttp import web
+
+from activity_service.runtime import Runtime
+from activity_service.service import Service
+from activity_service.settings import Settings
+from activity_service.store import Store
+from activity_service.store.opening import open_store
+from activity_service.tables import TABLES
+from activity_service.times import Clock, system_clock
+from activity_service.tracking.routes import TrackingRoutes
+from activity_service.web import openapi
+from activity_service.web.access import Access
+from activity_service.web.endpoints import Endpoint, Handler, endpoints_of
+from activity_service.web.gateway import Gateway
+from activity_service.web.operation import OperationRoutes
+
+SERVICE = web.AppKey("service", Service)
+
+
+def create_app(
+    settings: Settings, *, store: Store | None = None, clock: Clock = system_clock, api: bool = True
+) -> web.Application:
+    """The app opens its store when it starts. One that is passed in is used instead, and is left open.
+
+    Without `api` it serves only its probes and metrics.
+    """
+    gateway = Gateway(settings, Access(settings))
+    app = web.Application(middlewares=[gateway.middleware])
+
+    async def lifetime(app: web.Application) -> AsyncIterator[None]:
+        async with running(settings, store, clock) as service:
+            app[SERVICE] = service
+            for endpoint, handler in _routes(service, api):
+                gateway.add(app, endpoint, handler)
+            yield
+
+    app.cleanup_ctx.append(lifetime)
+    return app
+
+
+@asynccontextmanager
+async def running(
+    settings: Settings, store: Store | None = None, clock: Clock = system_clock
+) -> AsyncIterator[Service]:
+    async with AsyncExitStack() as stack:
+        if store is None:
+            store = await open_store(settings.store, TABLES, wait=settings.store_wait, shards=settings.shards)
+            stack.push_async_callback(store.close)
+        service = Service(Runtime(store, settings, clock))
+        stack.push_async_callback(service.stop)
+        service.start()
+        yield service
+
+
+def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
+    runtime = service.runtime
+    features: list[object] = [TrackingRoutes(service.tracker, service.finder)]
+    operation = OperationRoutes(runtime.store, lambda: openapi.document(routes, runtime.settings.public_url))
+    routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]
+    return routes

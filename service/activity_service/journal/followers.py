@@ -1,0 +1,141 @@
+"""Shares the shards among all processes that follow, and runs every duty for the shards that this one holds."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+
+import structlog
+from prometheus_client import Counter, Gauge
+
+from activity_service.errors import Unavailable
+from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of
+from activity_service.journal.tables import MEMBER, SHARD_LEASE
+from activity_service.runtime import Runtime, cancel, repeat
+from activity_service.store import Delete, Put, Row
+from activity_service.times import SECOND
+
+log = structlog.get_logger()
+
+LAG = Gauge(
+    "activity_follower_lag_seconds",
+    "The age of a duty's oldest checkpoint, over all shards.",
+    ["duty"],
+    multiprocess_mode="livemostrecent",
+)
+SHARDS_HELD = Gauge("activity_follower_shards", "Shards that this instance follows.", multiprocess_mode="livesum")
+SKIPPED = Counter("activity_follower_skipped", "Items that a duty could not handle, and passed over.", ["duty"])
+
+_ROLE = "follower"
+_TICK = 2.0
+
+
+@dataclass(frozen=True)
+class Duty:
+    name: str
+    every: float
+    run: Callable[[Lease], Awaitable[bool]]
+    """Does a bounded amount of work, and returns True if more is waiting."""
+    alone: bool = False
+    """Runs once for the whole cluster, with the holder of shard 0."""
+    timed: bool = True
+    """Its checkpoint is the time up to which its work is done, and so shows its lag."""
+
+
+@contextmanager
+def skipping(duty: str, subject: str) -> Iterator[None]:
+    """One bad item must not stall a shard. A store that is away is no fault of the item's, so that is raised."""
+    try:
+        yield
+    except Unavailable:
+        raise
+    except Exception:
+        SKIPPED.labels(duty).inc()
+        log.exception("Passed over an item", duty=duty, subject=subject)
+
+
+class Followers:
+    def __init__(self, runtime: Runtime, duties: Sequence[Duty]) -> None:
+        self._runtime = runtime
+        self._store = runtime.store
+        self._duties = duties
+        self._held: dict[int, tuple[Lease, list[asyncio.Task[None]]]] = {}
+        self._rows: dict[int, Row] = {}
+        self._ticking: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()
+
+    def start(self) -> None:
+        self._ticking = self._runtime.tasks.spawn(repeat("leases", _TICK, self._tick))
+
+    async def stop(self) -> None:
+        """Hand the shards back, so that no other follower has to wait for the leases to run out."""
+        if self._ticking is None:
+            return
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(3), self._turn:
+                await cancel(self._ticking)
+                await asyncio.gather(*map(self._give_up, list(self._held)))
+                await self._store.write([Delete(MEMBER, (_ROLE, self._runtime.instance), self._runtime.clock())])
+        await cancel(self._ticking, *(task for _, tasks in self._held.values() for task in tasks))
+
+    async def _tick(self) -> None:
+        async with self._turn:
+            try:
+                share, rows = await asyncio.gather(
+                    self._fair_share(), self._store.get_many(SHARD_LEASE, range(self._store.shards))
+                )
+                self._rows = {row["shard"]: row for row in rows}
+                await asyncio.gather(*map(self._renew, list(self._held)))
+                await self._balance(share)
+            finally:
+                self._report()
+
+    async def _fair_share(self) -> int:
+        now, me = self._runtime.clock(), self._runtime.instance
+        await self._store.write([Put(MEMBER, (_ROLE, me), {"until": now + LEASE_TIME}, now, 60)])
+        others = [row async for row in self._store.scan_all(MEMBER, (_ROLE,)) if row["until"] > now and row["id"] != me]
+        return math.ceil(self._store.shards / (len(others) + 1))
+
+    async def _renew(self, shard: int) -> None:
+        lease, tasks = self._held[shard]
+        lease.recognise(self._rows.get(shard))
+        if not await lease.hold():
+            del self._held[shard]
+            await cancel(*tasks)
+
+    async def _balance(self, share: int) -> None:
+        now = self._runtime.clock()
+        free = [
+            shard
+            for shard in range(self._store.shards)
+            if shard not in self._held and (shard not in self._rows or self._rows[shard]["until"] < now)
+        ]
+        self._runtime.random.shuffle(free)
+        wanted, surplus = free[: max(0, share - len(self._held))], list(self._held)[share:]
+        await asyncio.gather(*map(self._take, wanted), *map(self._give_up, surplus))
+
+    async def _take(self, shard: int) -> None:
+        lease = Lease(self._runtime, shard, self._rows.get(shard))
+        if await lease.hold():
+            duties = [duty for duty in self._duties if shard == 0 or not duty.alone]
+            chores = (repeat(duty.name, duty.every, partial(duty.run, lease)) for duty in duties)
+            self._held[shard] = lease, [self._runtime.tasks.spawn(chore) for chore in chores]
+
+    async def _give_up(self, shard: int) -> None:
+        lease, tasks = self._held.pop(shard)
+        await cancel(*tasks)
+        await lease.release()
+
+    def _report(self) -> None:
+        SHARDS_HELD.set(len(self._held))
+        now = self._runtime.clock()
+        checkpoints = [
+            self._held[shard][0].checkpoints if shard in self._held else checkpoints_of(self._rows.get(shard))
+            for shard in range(self._store.shards)
+        ]
+        for duty in self._duties:
+            if duty.timed:
+                oldest = min(of.get(duty.name, self._store.created) for of in checkpoints[: 1 if duty.alone else None])
+                LAG.labels(duty.name).set(max(0, now - oldest) / SECOND)

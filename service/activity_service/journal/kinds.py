@@ -1,0 +1,57 @@
+"""What a feature tells the ledger about its records."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+from activity_service.store import Put, Store, Table
+
+T = TypeVar("T")
+
+
+class Step(NamedTuple, Generic[T]):
+    """One change. None stands for a record that is absent, deleted or expired."""
+
+    before: T | None
+    after: T | None
+
+    @property
+    def changed(self) -> bool:
+        return self.after is not self.before
+
+
+class Effects:
+    """What goes with one swap. As it stands, that is the journal entry and nothing else."""
+
+    note = ""
+    milestone = False
+
+    async def ahead(self, store: Store, entry: Put) -> None:
+        await store.write([entry])
+
+    async def behind(self, store: Store) -> None:
+        """Clean up after the commit. If this fails, a follower does it from the note."""
+
+
+class Kind(ABC, Generic[T]):
+    name: str
+    table: Table
+    item_type: type[T]
+
+    @abstractmethod
+    def revise(self, item: T, version: int, now: int) -> T:
+        """The item as it is stored under a new version."""
+
+    @abstractmethod
+    def expires(self, item: T) -> int | None: ...
+
+    def advance(self, item: T, now: int) -> T:
+        """What the passing of time alone has made of an item. Whoever meets such a change commits it."""
+        return item
+
+    def worth_keeping(self, item: T) -> bool:
+        """Is it likely to change again soon, so that a copy in memory will save a read?"""
+        return True
+
+    def effects(self, subject: str, steps: Sequence[Step[T]], stamp: int) -> Effects:
+        return Effects()

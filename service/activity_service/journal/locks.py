@@ -1,0 +1,86 @@
+"""Gives a name to one record at a time, as with an entity and its request in flight.
+
+A lock is only a pointer. The record that it points to says whether it is held, by carrying the lock's ticket. A taker
+first swaps the lock, noting its record's write id as the `basis`, and then commits its record against that basis.
+While the record still has that write id the taker may yet commit, so a rival waits a little and then fences it.
+"""
+
+import asyncio
+import itertools
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Generic, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
+
+from activity_service.errors import Unavailable
+from activity_service.journal.heads import Head
+from activity_service.journal.ledger import Ledger
+from activity_service.runtime import Runtime
+from activity_service.store import Key, Row, Swap, Table
+from activity_service.times import SECOND
+
+T = TypeVar("T")
+
+TAKER_PATIENCE = 2 * SECOND
+_PATIENCE = 10 * SECOND
+
+
+class Held(NamedTuple, Generic[T]):
+    holder: T
+    ticket: str
+
+
+class Locks(Generic[T]):
+    def __init__(self, runtime: Runtime, table: Table, ledger: Ledger[T], ticket_of: Callable[[T], str | None]) -> None:
+        """`ticket_of` gives the ticket of the lock that a record holds at present."""
+        self._runtime = runtime
+        self._table = table
+        self._ledger = ledger
+        self._ticket_of = ticket_of
+        self._turns: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
+
+    @asynccontextmanager
+    async def turn(self, name: Key) -> AsyncIterator[Callable[[], None]]:
+        """Takers in one process go one by one, so that they don't fight in Paxos. Yields a check of their patience."""
+        give_up = self._runtime.clock() + _PATIENCE
+
+        def persist() -> None:
+            if self._runtime.clock() > give_up:
+                raise Unavailable("Too many writers want the same thing at once. Try again.")
+
+        async with self._turns.setdefault(name, asyncio.Lock()):
+            yield persist
+
+    async def take(self, name: Key, subject: str, head: Head[T]) -> str | Held[T] | None:
+        """A ticket for a change that is tied to `head`; or the holder; or None, to read the record and try again."""
+        store = self._runtime.store
+        lock = await store.get(self._table, name)
+        if lock and (lock["holder"], lock["basis"]) == (subject, head.write_id or ""):
+            return str(lock["ticket"])  # An earlier try for this same record. Only one of the two can commit.
+        if lock and (holder := await self.holder(lock)) is not None:
+            return Held(holder, lock["ticket"])
+        ticket = self._runtime.token()
+        row = {"ticket": ticket, "holder": subject, "basis": head.write_id or "", "taken": self._runtime.clock()}
+        outcome = await store.swap(self._table, name, lock["ticket"] if lock else None, row)
+        return ticket if outcome is Swap.APPLIED else None
+
+    async def holder(self, lock: Row) -> T | None:
+        """None means that this ticket is not held, and never will be."""
+        subject = lock["holder"]
+        give_up = min(self._runtime.clock(), lock["taken"]) + TAKER_PATIENCE
+        for attempt in itertools.count():
+            head = await self._ledger.head(subject)
+            if (head.write_id or "") != lock["basis"]:
+                break
+            if self._runtime.clock() >= give_up:
+                head = await self._ledger.fence(subject, max(self._runtime.clock(), head.stamp + 1), head)
+                if (head.write_id or "") != lock["basis"]:
+                    break
+            await self._runtime.pause(attempt)
+        item = await self._ledger.current(subject, head)
+        return item if item is not None and self._ticket_of(item) == lock["ticket"] else None
+
+    async def tidy(self, lock: Row) -> None:
+        """Remove a lock that nobody holds."""
+        if self._runtime.clock() - lock["taken"] > self._runtime.settle and await self.holder(lock) is None:
+            await self._runtime.store.swap(self._table, self._table.key_of(lock), lock["ticket"], None)

@@ -1,0 +1,84 @@
+"""The journal: one entry ahead of each swap, in the order of their stamps."""
+
+import zlib
+from dataclasses import dataclass
+
+from activity_service.journal.tables import JOURNAL
+from activity_service.runtime import Runtime
+from activity_service.store import Bound, Key, Put, Row
+from activity_service.times import MINUTE, SECOND
+
+_MINUTES_A_PROBE = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    shard: int
+    stamp: int
+    write_id: str
+    kind: str
+    subject: str
+    note: str
+    committed: bool = False
+    """False only says that it is not known to have been committed."""
+
+    @property
+    def key(self) -> Key:
+        return self.shard, self.stamp // MINUTE, self.stamp, self.write_id
+
+
+class Journal:
+    def __init__(self, runtime: Runtime) -> None:
+        self._store = runtime.store
+        self._retention = runtime.settings.journal_retention
+        self._offset = zlib.crc32(runtime.instance.encode())
+
+    def entry(self, stamp: int, write_id: str, kind: str, subject: str, note: str) -> Entry:
+        """A process writes to one shard at a time, so that concurrent entries share a partition and a statement."""
+        return Entry((self._offset + stamp // SECOND) % self._store.shards, stamp, write_id, kind, subject, note)
+
+    def announcement(self, entry: Entry) -> Put:
+        values = {"kind": entry.kind, "subject": entry.subject, "note": entry.note}
+        return Put(JOURNAL, entry.key, values, entry.stamp, self._retention)
+
+    def confirmation(self, entry: Entry) -> Put:
+        return Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention)
+
+    async def read(self, shard: int, after: int, until: int, limit: int) -> tuple[list[Entry], int]:
+        """One shard's next entries, all from one minute, and the stamp up to which they are complete."""
+        minute = (after + 1) // MINUTE
+        through = min(until, (minute + 1) * MINUTE - 1)
+        rows = await self._store.scan(
+            JOURNAL, (shard, minute), limit=limit, start=Bound((after,), inclusive=False), end=Bound((through,))
+        )
+        if len(rows) == limit:
+            through = rows[-1]["stamp"]
+            rest = Bound((through, rows[-1]["write_id"]), inclusive=False)
+            rows += [
+                row async for row in self._store.scan_all(JOURNAL, (shard, minute), start=rest, end=Bound((through,)))
+            ]
+        elif not rows and through < until:
+            through = await self._end_of_silence(shard, minute + 1, until)
+        return _entries(rows), through
+
+    async def _end_of_silence(self, shard: int, first: int, until: int) -> int:
+        minutes = range(first, min(first + _MINUTES_A_PROBE, until // MINUTE + 1))
+        rows = await self._store.scan(JOURNAL, (shard, list(minutes)), limit=1)
+        return min(until, min((int(row["stamp"]) for row in rows), default=minutes.stop * MINUTE) - 1)
+
+
+def _entries(rows: list[Row]) -> list[Entry]:
+    """A confirmation outlives its entry by a moment, and is then a row without a kind."""
+    return [
+        Entry(
+            row["shard"],
+            row["stamp"],
+            row["write_id"],
+            row["kind"],
+            row["subject"],
+            row["note"],
+            bool(row["committed"]),
+        )
+        for row in rows
+        if row["kind"]
+    ]

@@ -1,0 +1,90 @@
+"""What every part of the service stands on. It is all injected, so that a simulation can replace it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from random import Random, SystemRandom
+from typing import Any, TypeVar
+
+import structlog
+
+from activity_service.errors import Unavailable
+from activity_service.settings import Settings
+from activity_service.store import Store
+from activity_service.times import Clock, micros, system_clock
+
+T = TypeVar("T")
+
+log = structlog.get_logger()
+
+
+class Tasks:
+    """Work that no caller waits for. None of it is needed for correctness: a crash may cut it off at any point."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[Any], None] = {}
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._ended)
+        return task
+
+    def _ended(self, task: asyncio.Task[Any]) -> None:
+        del self._running[task]
+        error = None if task.cancelled() else task.exception()
+        if error and not isinstance(error, Unavailable):
+            log.error("Background work failed", exc_info=error)
+
+    async def finish(self, patience: float) -> None:
+        """Let the work end by itself for `patience` seconds, and cancel what is left."""
+        give_up = asyncio.get_running_loop().time() + patience
+        while self._running and (left := give_up - asyncio.get_running_loop().time()) > 0:
+            await asyncio.wait(self._running, timeout=left)
+        while self._running:
+            await cancel(*self._running)
+            await asyncio.sleep(0)
+
+
+class Runtime:
+    def __init__(
+        self, store: Store, settings: Settings, clock: Clock = system_clock, random: Random | None = None
+    ) -> None:
+        self.store = store
+        self.settings = settings
+        self.clock = clock
+        self.random = random or SystemRandom()
+        self.tasks = Tasks()
+        self.instance = self.token()
+        self.settle = micros(settings.settle_time)
+        self.skew = micros(settings.clock_skew)
+
+    def token(self, size: int = 8) -> str:
+        return self.random.randbytes(size).hex()
+
+    async def pause(self, attempt: int, most: float = 0.1) -> None:
+        """A jittered wait that grows with each attempt, so that racers fall out of step."""
+        await asyncio.sleep(self.random.uniform(0, min(most, 0.004 * 2 ** min(attempt, 16))))
+
+
+async def cancel(*tasks: asyncio.Task[Any]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def repeat(name: str, every: float, chore: Callable[[], Awaitable[bool | None]]) -> None:
+    """Run a chore until cancelled, whatever it raises. It returns True to be run again without a pause."""
+    failing = False
+    while True:
+        more = None
+        try:
+            more = await chore()
+            failing = False
+        except Unavailable as error:
+            if not failing:
+                log.warning("Background work is waiting", work=name, cause=error.detail)
+            failing = True
+        except Exception:
+            log.exception("Background work failed", work=name)
+        # Pauses end on shared ticks, so that idle chores wake the process together.
+        await asyncio.sleep(0 if more else every - asyncio.get_running_loop().time() % every + 0.002)

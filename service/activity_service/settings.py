@@ -1,0 +1,124 @@
+"""Each setting is declared once, here. Its flag, its variable and its help come from the declaration."""
+
+import ipaddress
+import re
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from activity_service.errors import SetupError
+from activity_service.store.address import parse_address
+
+T = TypeVar("T")
+
+SCOPES = ("read", "write", "work", "admin")
+MAX_TTL = 10 * 365 * 86400
+
+_CREDENTIAL_HEADERS = (
+    "Authorization,Proxy-Authorization,Cookie,Set-Cookie,X-API-Key,API-Key,ApiKey,X-Auth-Token,X-Access-Token,"
+    "X-CSRF-Token,X-XSRF-Token,X-Amz-Security-Token,X-Goog-API-Key,X-Vault-Token,Ocp-Apim-Subscription-Key,"
+    "Private-Token,Lease-Token"
+)
+
+
+def setting(default: T, meaning: str, *, within: tuple[float, float] | None = None, among: tuple[str, ...] = ()) -> T:
+    return field(default=default, metadata={"help": meaning, "within": within, "among": among})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def variable(name: str) -> str:
+    return "ACTIVITY_" + name.upper()
+
+
+def refusal(name: str, reason: str) -> SetupError:
+    return SetupError(f"{flag(name)} ({variable(name)}) {reason}.")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Settings:
+    """Checked when made. It has no repr, because it holds secrets."""
+
+    store: str = setting("sqlite:///activity.db", "Where the data lives: sqlite:///FILE or cassandra://HOST/KEYSPACE.")
+    store_wait: float = setting(120.0, "Seconds to wait for a Cassandra that is still starting.", within=(0, 86400))
+    shards: int = setting(16, "How many ways a new store's index and journal are split.", within=(1, 64))
+
+    host: str = setting("127.0.0.1", "The address to listen on.")
+    port: int = setting(8081, "The port to listen on.", within=(0, 65535))
+    workers: int = setting(1, "How many processes serve.", within=(1, 256))
+    public_url: str = setting("", "The base of the absolute URLs that the service hands out, behind a proxy.")
+    max_calls: int = setting(512, "Calls that a worker takes at once. Any more get 503.", within=(1, 100_000))
+
+    api_keys: str = setting("", "Keys, as SCOPE:SECRET[,SCOPE:SECRET]. The scopes are read, write, work and admin.")
+    no_auth: bool = setting(False, "Serve without keys on any address, and to any Host.")
+    redact_headers: str = setting(_CREDENTIAL_HEADERS, "The tracked headers whose values are never stored.")
+
+    default_ttl: int = setting(30 * 86400, "Seconds to keep a complete request; 0 keeps it.", within=(0, MAX_TTL))
+    followers: bool = setting(True, "Run the journal's followers in this process.")
+    settle_time: float = setting(5.0, "Seconds that a write may take to reach its commit.", within=(0.1, 60))
+    clock_skew: float = setting(1.0, "Seconds by which the instances' clocks may differ.", within=(0, 30))
+    journal_retention: int = setting(86400, "Seconds that the journal is kept.", within=(60, 30 * 86400))
+    sweep_interval: int = setting(6 * 3600, "Seconds between sweeps of the whole index.", within=(1, 30 * 86400))
+
+    log_level: str = setting("info", "The least severe lines to log.", among=("debug", "info", "warning", "error"))
+    log_format: str = setting("auto", "auto is text on a terminal, and JSON elsewhere.", among=("auto", "json", "text"))
+    access_log: bool = setting(False, "Log a line for each call.")
+
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            _check(declared, getattr(self, declared.name))
+        parse_address(self.store)
+        if self.scoped_keys() and self.no_auth:
+            raise refusal("no_auth", "can't be combined with keys; drop one of the two")
+        if self.clock_skew >= self.settle_time:
+            raise refusal("clock_skew", f"must be less than {flag('settle_time')}")
+        if self.public_url:
+            _check_url("public_url", self.public_url)
+
+    def scoped_keys(self) -> list[tuple[str, str]]:
+        """Each key's scope and secret."""
+        keys = []
+        for position, item in enumerate(listed(self.api_keys), 1):
+            scope, _, secret = (part.strip() for part in item.partition(":"))
+            if scope not in SCOPES or not re.fullmatch(r"[!-~]+", secret):
+                form = f"SCOPE:SECRET, with a scope of {', '.join(SCOPES)} and a secret in ASCII without spaces"
+                raise refusal("api_keys", f"has a bad key at position {position}; write each as {form}")
+            keys.append((scope, secret))
+        return keys
+
+    def check_exposure(self) -> None:
+        """An open service stays on this machine, unless told otherwise."""
+        if not (self.scoped_keys() or self.no_auth or is_loopback(self.host)):
+            fix = f"set {variable('api_keys')}, or pass {flag('no_auth')} to let anyone in"
+            raise refusal("host", f"is not a loopback address and no key is set; {fix}")
+
+
+def listed(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _check(declared: Field[Any], value: Any) -> None:
+    within, among = declared.metadata["within"], declared.metadata["among"]
+    if within and not within[0] <= value <= within[1]:
+        raise refusal(declared.name, f"must be from {within[0]:,} to {within[1]:,}")
+    if among and value not in among:
+        raise refusal(declared.name, f"must be one of {', '.join(among)}")
+
+
+def _check_url(name: str, url: str) -> None:
+    try:
+        parts = urlsplit(url)
+        fit = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        fit = False
+    if not fit or not re.fullmatch(r"[!-~]+", url) or "?" in url or "#" in url:
+        raise refusal(name, "must be an http or https URL without a query, such as https://activity.example")

@@ -1,0 +1,52 @@
+"""The duty that fails overdue requests that nobody is looking at."""
+
+import asyncio
+
+from activity_service.journal.followers import Duty, skipping
+from activity_service.journal.leases import Lease
+from activity_service.journal.ledger import Ledger
+from activity_service.runtime import Runtime
+from activity_service.store import Bound, Row
+from activity_service.tracking.keys import DEADLINE, timer_value
+from activity_service.tracking.record import INITIATED, Record
+from activity_service.tracking.repair import Repair
+from activity_service.tracking.tables import REQUEST_INDEX
+
+NAME = "deadlines"
+_BATCH = 16
+
+
+class Deadlines:
+    def __init__(self, runtime: Runtime, ledger: Ledger[Record], repair: Repair) -> None:
+        self.duty = Duty(NAME, 1.0, self._fail_overdue)
+        self._runtime = runtime
+        self._ledger = ledger
+        self._repair = repair
+        self._resume: dict[int, Bound] = {}
+
+    async def _fail_overdue(self, lease: Lease) -> bool:
+        """Each pass starts afresh, since a deadline may be set in the past. It steps over what it can't end."""
+        now = self._runtime.clock()
+        rows = await self._runtime.store.scan(
+            REQUEST_INDEX,
+            (DEADLINE, INITIATED, lease.shard, 0),
+            limit=_BATCH,
+            start=self._resume.pop(lease.shard, None),
+            end=Bound((timer_value(now),)),
+        )
+        ended = await asyncio.gather(*map(self._lapse, rows))
+        if leftovers := [row for row, done in zip(rows, ended, strict=True) if not done]:
+            await self._repair.check(leftovers)
+        if len(rows) < _BATCH:
+            lease.checkpoints[NAME] = now
+            return False
+        last = rows[-1]
+        self._resume[lease.shard] = Bound((last["key_value"], last["recency"], last["uuid"]), inclusive=False)
+        return True
+
+    async def _lapse(self, row: Row) -> bool:
+        """True if this call ended the request, and with that removed the key."""
+        with skipping(NAME, row["uuid"]):
+            head = await self._ledger.head(row["uuid"])
+            return await self._ledger.current(row["uuid"], head) not in (head.item, None)
+        return False

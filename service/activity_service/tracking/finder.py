@@ -1,0 +1,94 @@
+"""Answers queries. The index proposes, and each request's own row decides."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from activity_service.journal.heads import Head
+from activity_service.runtime import Runtime
+from activity_service.tracking.definitions import is_reserved
+from activity_service.tracking.keys import keys_of
+from activity_service.tracking.planning import Plan, Position, plan_for
+from activity_service.tracking.query import Query
+from activity_service.tracking.record import Record
+from activity_service.tracking.repair import Repair, key_of
+from activity_service.tracking.scanning import Candidate, Scanner
+from activity_service.tracking.tracker import Tracker
+
+PAGE_BYTES = 8 * 1024 * 1024
+_FIRST_ROWS = 20
+_MOST_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Page:
+    records: list[Record]
+    next: Position | None
+    plan: Plan
+
+
+class Finder:
+    def __init__(self, runtime: Runtime, tracker: Tracker, repair: Repair) -> None:
+        self._shards = runtime.store.shards
+        self._ledger = tracker.ledger
+        self._catalog = tracker.catalog
+        self._repair = repair
+        self._scanner = Scanner(runtime.store, tracker.catalog)
+
+    async def plan(self, query: Query) -> Plan:
+        names = list(query.conditions)
+        return plan_for(query, names if all(map(is_reserved, names)) else await self._catalog.names())
+
+    async def page(self, query: Query, limit: int, after: Position | None = None) -> Page:
+        """It looks one request ahead, so that a cursor never leads to an empty page."""
+        plan = await self.plan(query)
+        records: dict[str, Record] = {}
+        size, last = 0, None
+        async with aclosing(self._hits(plan, after, limit + 1)) as hits:
+            async for position, record, record_size in hits:
+                if record.uuid in records:
+                    continue
+                if len(records) == limit or size >= PAGE_BYTES:
+                    return Page(list(records.values()), last, plan)
+                records[record.uuid] = record
+                size, last = size + record_size, position
+        return Page(list(records.values()), None, plan)
+
+    async def _hits(
+        self, plan: Plan, after: Position | None, wanted: int
+    ) -> AsyncGenerator[tuple[Position, Record, int]]:
+        if not plan.query.states or plan.query.first > plan.query.last:
+            return
+        returned: set[str] = set()
+        step = min(wanted, _FIRST_ROWS)
+        async for candidates in self._scanner.candidates(plan, after, wanted):
+            while candidates := [each for each in candidates if each.position.uuid not in returned]:
+                group, candidates = candidates[:step], candidates[step:]
+                heads = await self._ledger.heads(list(dict.fromkeys(each.position.uuid for each in group)))
+                for position, record in await self._verify(plan, after, group, heads):
+                    returned.add(record.uuid)
+                    yield position, record, heads[record.uuid].size
+                largest = max(head.size for head in heads.values())
+                step = min(_MOST_ROWS, max(_FIRST_ROWS, min(wanted - len(returned), PAGE_BYTES // (largest + 1))))
+
+    async def _verify(
+        self, plan: Plan, after: Position | None, group: list[Candidate], heads: dict[str, Head[Record]]
+    ) -> list[tuple[Position, Record]]:
+        records = await self._current(heads)
+        places = {uuid: plan.place_of(record) for uuid, record in records.items() if record}
+        hits, misses = [], []
+        for each in group:
+            record, place = records[each.position.uuid], places.get(each.position.uuid)
+            # A place before this key but within the page means that the request moved there behind the scan's back.
+            if record and place and place <= each.position and (after is None or after < place):
+                hits.append((each.position, record))
+            else:
+                misses.append(each.row)
+        rightful = {key for uuid in {row["uuid"] for row in misses} for key in keys_of(heads[uuid].item, self._shards)}
+        self._repair.check_later([row for row in misses if key_of(row) not in rightful])
+        return hits
+
+    async def _current(self, heads: dict[str, Head[Record]]) -> dict[str, Record | None]:
+        records = await asyncio.gather(*(self._ledger.current(uuid, head) for uuid, head in heads.items()))
+        return dict(zip(heads, records, strict=True))

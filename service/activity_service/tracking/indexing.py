@@ -1,0 +1,124 @@
+"""What a request's `data` asks to be found by."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from activity_service.errors import Invalid, OverLimit, quoted
+from activity_service.jsontext import Json, JsonObject
+from activity_service.tracking.definitions import (
+    STATE,
+    Definition,
+    check_count,
+    declared_in,
+    definition_named,
+    parse_definition,
+    path_of,
+)
+from activity_service.tracking.ids import read_uuid
+from activity_service.tracking.values import Scalar, flatten, spell
+
+MAX_KEYS = 1000
+MAX_VALUE_BYTES = 2048
+RELATED = ",related"
+
+Entity = tuple[str, str]
+"""Its sorted paths, and their values."""
+
+
+@dataclass(frozen=True, slots=True)
+class Indexing:
+    definitions: dict[str, Definition]
+    """The indices in which the request has keys."""
+    values: dict[str, Sequence[Scalar]]
+    texts: dict[str, tuple[str, ...]]
+    """Each property's distinct values, as key text."""
+    warnings: tuple[str, ...]
+    entity: Entity | None
+
+
+def index(data: JsonObject, fields: Mapping[str, str | None], exclusive: str | None) -> Indexing:
+    """The record's own `fields` stand in for data properties that are absent. Refuses what can't be keyed."""
+    foreign = declared_in(data, "foreignKeys")
+    declared = {each.name: each for each in (*declared_in(data, "indices"), *foreign, definition_named(STATE))}
+    check_count(declared)
+    entity = parse_definition(exclusive, "exclusive").properties if exclusive else ()
+
+    properties = dict.fromkeys((*(name for each in declared.values() for name in each.properties), *entity))
+    found = flatten(data, map(path_of, properties))
+    values: dict[str, Sequence[Scalar]] = {}
+    for name in properties:
+        field = fields.get(name)
+        values[name] = found[path_of(name)] or ([] if field is None else [field])
+    texts = {name: _texts(name, values[name]) for name in properties}
+
+    keyed = {name: each for name, each in declared.items() if name == STATE or texts[each.properties[0]]}
+    _check_key_count(declared, texts)
+    warnings = tuple(warning for each in declared.values() for warning in _warnings(each, texts))
+    if related := _related(foreign, texts):
+        keyed[RELATED], values[RELATED], texts[RELATED] = definition_named(RELATED), related, related
+    return Indexing(keyed, values, texts, warnings, _entity(entity, texts) if exclusive else None)
+
+
+def _texts(name: str, values: Sequence[Json]) -> tuple[str, ...]:
+    texts: dict[str, None] = {}
+    for value in values:
+        if isinstance(value, dict):
+            example = f"{name}.{next(iter(value), 'id')}"
+            raise Invalid(
+                f"{quoted(name)} is indexed, but holds an object. Index a path inside it, as in {quoted(example)}."
+            )
+        text = spell(value)
+        if "\0" in text:
+            raise Invalid(
+                f"{quoted(name)} is indexed, but its text has a NUL, which ends a key's part. Remove the NUL."
+            )
+        if len(text.encode()) > MAX_VALUE_BYTES:
+            raise OverLimit(f"{quoted(name)} is indexed, but is over {MAX_VALUE_BYTES:,} bytes. Index a shorter value.")
+        texts[text] = None
+        if len(texts) > MAX_KEYS:
+            raise _too_many_keys(f"{quoted(name)} has more than {MAX_KEYS:,} values")
+    return tuple(texts)
+
+
+def _check_key_count(declared: dict[str, Definition], texts: dict[str, tuple[str, ...]]) -> None:
+    def width(name: str) -> int:
+        return len(texts[name]) or (name == "outcome")  # The service must be able to give it one at a deadline.
+
+    count = sum(
+        width(each.properties[0]) * math.prod(max(1, width(name)) for name in each.properties[1:])
+        for each in declared.values()
+        if each.properties
+    )
+    if count > MAX_KEYS:
+        raise _too_many_keys(f"data.indices and data.foreignKeys make {count:,} keys")
+
+
+def _too_many_keys(cause: str) -> OverLimit:
+    return OverLimit(
+        f"{cause}, and a request may have {MAX_KEYS:,} keys. Arrays multiply them: index fewer or shorter ones."
+    )
+
+
+def _warnings(definition: Definition, texts: dict[str, tuple[str, ...]]) -> list[str]:
+    missing = [name for name in definition.properties if not texts[name]]
+    if missing and missing[0] == definition.properties[0]:
+        return [f"The index {definition.name} has no key until its first part, {missing[0]}, has a value."]
+    return [
+        f"{name} has no value, so in {definition.name} only the parts before it find this request." for name in missing
+    ]
+
+
+def _related(foreign: list[Definition], texts: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+    properties = dict.fromkeys(
+        name for each in foreign if each.properties and texts[each.properties[0]] for name in each.properties
+    )
+    return tuple(dict.fromkeys(uuid for name in properties for text in texts[name] if (uuid := read_uuid(text))))
+
+
+def _entity(properties: tuple[str, ...], texts: dict[str, tuple[str, ...]]) -> Entity:
+    for name in properties:
+        if len(texts[name]) != 1:
+            raise Invalid(f"exclusive: {quoted(name)} has {len(texts[name])} values in data. Give it exactly one.")
+    paths = sorted(properties)
+    return ",".join(paths), "".join(texts[name][0] + "\0" for name in paths)

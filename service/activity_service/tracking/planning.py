@@ -1,0 +1,155 @@
+"""Which indices a query reads, which slices of them, and in what order its results come."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from activity_service.errors import Invalid, OverLimit
+from activity_service.store import Bound, Row
+from activity_service.times import CursorTime
+from activity_service.tracking.definitions import STATE, Definition, definition_named
+from activity_service.tracking.keys import shard_of
+from activity_service.tracking.query import MAX_COMBINATIONS, Query, number_in
+from activity_service.tracking.record import Record
+from activity_service.tracking.values import spell
+
+_MOST_SLICES = 4 * MAX_COMBINATIONS
+
+
+class Position(NamedTuple):
+    """A place in the results. It has no state in it, so a request keeps its place as it moves from state to state.
+
+    All indices for which the query gives every value are read as one, newest first, with no name and no values here.
+    The others follow one by one, each in the order of its keys.
+    """
+
+    name: str
+    values: tuple[str, ...]
+    recency: CursorTime
+    uuid: str
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The keys of one index that begin with `prefix`."""
+
+    query: Query
+    definition: Definition
+    prefix: tuple[str, ...]
+    exact: bool
+
+    def shards(self, count: int) -> Sequence[int]:
+        return [shard_of(self.prefix, count)] if self.exact and self.prefix else range(count)
+
+    def position(self, row: Row) -> Position:
+        if self.exact:
+            return Position("", (), row["recency"], row["uuid"])
+        return Position(self.definition.name, self.definition.values_of(row["key_value"]), row["recency"], row["uuid"])
+
+    def is_behind(self, after: Position | None) -> bool:
+        own = ("", ()) if self.exact else (self.definition.name, self.prefix)
+        return after is not None and own < (after.name, after.values[: len(self.prefix)])
+
+    def may_match(self, row: Row) -> bool:
+        query = self.query
+        values = zip(
+            self.definition.properties[: len(query.conditions)],
+            self.definition.values_of(row["key_value"]),
+            strict=False,
+        )
+        return query.first <= -row["recency"] <= query.last and all(
+            query.conditions[name].may_accept(text) for name, text in values
+        )
+
+    def bounds(self, state: int, after: Position | None) -> tuple[Bound | None, Bound | None]:
+        stem = self.definition.key_value(self.prefix, state)
+        if self.exact:
+            newest = (
+                Bound((stem, after.recency, after.uuid), inclusive=False) if after else Bound((stem, -self.query.last))
+            )
+            return newest, Bound((stem, -self.query.first))
+        low, high = self._text_range()
+        start = Bound((stem + low,)) if stem + low else None
+        if after and (after.name, after.values[: len(self.prefix)]) == (self.definition.name, self.prefix):
+            start = Bound((self.definition.key_value(after.values, state), after.recency, after.uuid), inclusive=False)
+        # Every key that begins with "a\0" is less than "a\1".
+        beyond = stem + high + "\1" if high is not None else stem and stem[:-1] + "\1"
+        return start, Bound((beyond,), inclusive=False) if beyond else None
+
+    def _text_range(self) -> tuple[str, str | None]:
+        """Keys sort as text, so bounds narrow the scan only where no number can satisfy them."""
+        condition = self.query.conditions.get(self.definition.properties[len(self.prefix)])
+        if condition is None or all(number_in(text) is not None for _, text in condition.bounds):
+            return "", None
+        lows = [text for how, text in condition.bounds if how.startswith("[g")]
+        return max(lows, default=""), min(
+            (text for how, text in condition.bounds if how.startswith("[l")), default=None
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    query: Query
+    definitions: tuple[Definition, ...]
+    warnings: tuple[str, ...] = ()
+
+    def legs(self) -> Iterator[list[Slice]]:
+        """The slices to read, in the order of the results. Those of one leg are read side by side."""
+        exact = [each for each in self.definitions if self.query.is_exact_in(each)]
+        if exact:
+            yield [Slice(self.query, each, prefix, exact=True) for each in exact for prefix in self._prefixes(each)]
+        for each in self.definitions:
+            if each not in exact:
+                yield from ([Slice(self.query, each, prefix, exact=False)] for prefix in self._prefixes(each))
+
+    def _prefixes(self, definition: Definition) -> Iterator[tuple[str, ...]]:
+        conditions = [self.query.conditions[name] for name in definition.properties[: len(self.query.conditions)]]
+        return itertools.product(*itertools.takewhile(bool, (condition.key_texts for condition in conditions)))
+
+    def place_of(self, record: Record) -> Position | None:
+        """Where a request's first matching key is. It is returned there and nowhere else."""
+        query, indexing = self.query, record.indexing
+        own = [each for each in self.definitions if each.name in indexing.definitions]
+        if not own or not query.matches(record):
+            return None
+        if any(map(query.is_exact_in, own)):
+            return Position("", (), -record.created, record.uuid)
+        least = (
+            min(spell(value) for value in indexing.values[name] if query.conditions[name].accepts(value))
+            if name in query.conditions
+            else min(indexing.texts[name], default="")
+            for name in own[0].properties
+        )
+        return Position(own[0].name, tuple(least), -record.created, record.uuid)
+
+
+def plan_for(query: Query, names: Sequence[str]) -> Plan:
+    definitions = [definition_named(name) for name in sorted(names)]
+    serving = tuple(filter(query.is_served_by, definitions))
+    if not query.conditions:
+        return Plan(query, (definition_named(STATE),))
+    wanted = ",".join(query.conditions)
+    unfit = [
+        each.name for each in definitions if each not in serving and query.conditions.keys() <= set(each.properties)
+    ]
+    if unfit and not serving:
+        raise Invalid(
+            f"No index begins with {wanted}; {_some(unfit)} holds that, but after other parts. "
+            f'Name those parts too, or add "{wanted}" to data.indices of the requests to be found.',
+            code="no_index",
+        )
+    if not serving:
+        return Plan(
+            query, (), (f'No index holds {wanted}. To find a request this way, add "{wanted}" to its data.indices.',)
+        )
+    if len(serving) * math.prod(max(1, len(each.key_texts)) for each in query.conditions.values()) > _MOST_SLICES:
+        raise OverLimit(f"The query would read {len(serving)} indices for each combination of its values. Split it.")
+    return Plan(
+        query, serving, tuple(f"The index {name} was not read: it doesn't begin with {wanted}." for name in unfit)
+    )
+
+
+def _some(names: list[str]) -> str:
+    return f"the index {names[0]}" + (f" (and {len(names) - 1} more)" if len(names) > 1 else "")

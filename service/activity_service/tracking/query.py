@@ -1,0 +1,174 @@
+"""A query: how it is read from parameters, and whether a request matches it."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from activity_service.errors import Invalid, OverLimit, quoted
+from activity_service.times import EARLIEST, LATEST, parse_time
+from activity_service.tracking.definitions import BOUNDS, MAX_PARTS, STATE, Definition, property_of
+from activity_service.tracking.indexing import MAX_VALUE_BYTES
+from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED, STATES, Record
+from activity_service.tracking.values import Scalar, normal, number, spell
+
+MAX_COMBINATIONS = 256
+
+_NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d{1,3})?", re.ASCII)
+_COMPARISONS: dict[str, Callable[[Any, Any], bool]] = dict(
+    zip(BOUNDS, (operator.ge, operator.gt, operator.le, operator.lt), strict=True)
+)
+
+
+def number_in(text: str) -> Decimal | None:
+    return Decimal(text) if _NUMBER.fullmatch(text) else None
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What one of a property's values must satisfy."""
+
+    texts: frozenset[str] = frozenset()
+    """Any of these, if there are some."""
+    numbers: frozenset[str] = frozenset()
+    """The numbers that those texts spell, as key text."""
+    bounds: frozenset[tuple[str, str]] = frozenset()
+    """All of these."""
+
+    def accepts(self, value: Scalar) -> bool:
+        if isinstance(value, bool):
+            return not self.bounds and spell(value) in self.texts
+        if isinstance(value, str):
+            return self._accepts_text(normal(value))
+        return self._accepts_number(spell(value), number(value))
+
+    def may_accept(self, key_text: str) -> bool:
+        """A key doesn't say whether its value was text or a number."""
+        value = number_in(key_text)
+        return self._accepts_text(key_text) or (value is not None and self._accepts_number(key_text, value))
+
+    def _accepts_text(self, text: str) -> bool:
+        return (not self.texts or text in self.texts) and all(_COMPARISONS[how](text, to) for how, to in self.bounds)
+
+    def _accepts_number(self, text: str, value: Decimal) -> bool:
+        return (not self.texts or text in self.numbers) and all(
+            (limit := number_in(to)) is not None and _COMPARISONS[how](value, limit) for how, to in self.bounds
+        )
+
+    @property
+    def key_texts(self) -> list[str]:
+        return sorted(self.texts | self.numbers)
+
+
+@dataclass(frozen=True)
+class Query:
+    conditions: Mapping[str, Condition]
+    states: tuple[int, ...] = STATES
+    first: int = EARLIEST
+    last: int = LATEST
+    """The earliest and the latest time of creation that match."""
+
+    def is_served_by(self, definition: Definition) -> bool:
+        if not self.conditions:
+            return definition.name == STATE
+        return self.conditions.keys() == set(definition.properties[: len(self.conditions)])
+
+    def is_exact_in(self, definition: Definition) -> bool:
+        return len(definition.properties) == len(self.conditions) and all(
+            each.texts for each in self.conditions.values()
+        )
+
+    def matches(self, record: Record) -> bool:
+        if record.state not in self.states or not self.first <= record.created <= self.last:
+            return False
+        indexing = record.indexing
+        return any(map(self.is_served_by, indexing.definitions.values())) and all(
+            any(map(condition.accepts, indexing.values[name])) for name, condition in self.conditions.items()
+        )
+
+
+def equal_to(name: str, text: str) -> Query:
+    return Query({name: Condition(frozenset([text]))})
+
+
+def parse_query(parameters: Iterable[tuple[str, str]]) -> Query:
+    options: dict[str, list[str]] = {STATE: [], "in_flight": [], "created_after": [], "created_before": []}
+    texts: dict[str, set[str]] = {}
+    bounds: dict[str, set[tuple[str, str]]] = {}
+    for parameter, value in parameters:
+        if parameter in options:
+            options[parameter].append(value)
+            continue
+        how = next((how for how in BOUNDS if parameter.endswith(how)), "")
+        name = _property(parameter.removesuffix(how), options)
+        texts.setdefault(name, set())
+        if how:
+            bounds.setdefault(name, set()).add((how, _value(parameter, value)))
+        else:
+            texts[name].add(_value(parameter, value))
+    _check_size(texts, bounds)
+    return Query(
+        {name: _condition(texts[name], bounds.get(name, set())) for name in sorted(texts)},
+        _states(options[STATE], options["in_flight"]),
+        max((_time("created_after", text) + 1 for text in options["created_after"]), default=EARLIEST),
+        min((_time("created_before", text) - 1 for text in options["created_before"]), default=LATEST),
+    )
+
+
+def _property(name: str, options: Iterable[str]) -> str:
+    if name in (*options, "limit", "cursor"):
+        raise Invalid(
+            f"{name}: it is a query option, and can't be used like this. For the data property, write data.{name}."
+        )
+    if not name or "," in name or "\0" in name:
+        raise Invalid(f"The parameter {quoted(name)} is not a path. Give each property as PATH=VALUE.")
+    return property_of(normal(name))
+
+
+def _value(parameter: str, value: str) -> str:
+    text = normal(value)
+    if "\0" in text:
+        raise Invalid(f"{quoted(parameter)}: the value has a NUL, as no indexed value does. Remove it.")
+    if len(text.encode()) > MAX_VALUE_BYTES:
+        raise OverLimit(f"{quoted(parameter)}: the value is over {MAX_VALUE_BYTES:,} bytes, as no indexed value is.")
+    return text
+
+
+def _condition(texts: set[str], bounds: set[tuple[str, str]]) -> Condition:
+    numbers = (spell(value) for value in map(number_in, texts) if value is not None)
+    return Condition(frozenset(texts), frozenset(numbers), frozenset(bounds))
+
+
+def _check_size(texts: dict[str, set[str]], bounds: dict[str, set[tuple[str, str]]]) -> None:
+    if len(texts) > MAX_PARTS:
+        raise OverLimit(
+            f"The query names {len(texts)} properties, and an index has at most {MAX_PARTS} parts. Name fewer."
+        )
+    if len(bounds) > 1:
+        raise Invalid(f"The query bounds {' and '.join(map(quoted, bounds))}. Bound only the last part that it names.")
+    if (count := math.prod(max(1, len(values)) for values in texts.values())) > MAX_COMBINATIONS:
+        raise OverLimit(
+            f"The parameters make {count:,} combinations, and the limit is {MAX_COMBINATIONS}. Split the query."
+        )
+
+
+def _states(named: list[str], in_flight: list[str]) -> tuple[int, ...]:
+    by_state = {str(state): (state,) for state in STATES}
+    by_flight = {"true": (INITIATED, IN_PROGRESS), "false": (COMPLETE,)}
+    states = set(STATES)
+    for option, texts, meanings in ((STATE, named, by_state), ("in_flight", in_flight, by_flight)):
+        if unknown := [text for text in texts if text.lower() not in meanings]:
+            raise Invalid(f"{option}: {quoted(unknown[0])} is not known. Use {' or '.join(meanings)}.")
+        if texts:
+            states &= {state for text in texts for state in meanings[text.lower()]}
+    return tuple(sorted(states))
+
+
+def _time(option: str, text: str) -> int:
+    try:
+        return parse_time(text)
+    except ValueError as fault:
+        raise Invalid(f"{option}: {quoted(text)} {fault}.") from None

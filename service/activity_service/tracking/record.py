@@ -1,0 +1,68 @@
+"""A tracked request, as it is stored. These field names are a storage format: add to them, but never rename one."""
+
+from functools import cached_property
+
+from msgspec import Struct
+
+from activity_service.jsontext import Json, JsonObject
+from activity_service.times import LATEST, SECOND
+from activity_service.tracking.indexing import Indexing, index
+
+INITIATED, IN_PROGRESS, COMPLETE = STATES = (0, 1, 2)
+SUCCEEDED, FAILED, CANCELED = OUTCOMES = ("succeeded", "failed", "canceled")
+
+
+class Moment(Struct, frozen=True, array_like=True):
+    """One version in a request's history."""
+
+    version: int
+    time: int
+    state: int
+    display_message: str | None
+    progress: int | float | None
+
+
+class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
+    uuid: str
+    version: int = 0
+    state: int = INITIATED
+
+    task_id: str | None = None
+    method: str | None = None
+    url: str | None = None
+    headers: JsonObject | None = None
+    body: Json = None
+    display_message: str | None = None
+    progress: int | float | None = None
+    data: JsonObject = {}
+
+    outcome: str | None = None
+    result: Json = None
+    error: JsonObject | None = None
+
+    created: int
+    updated: int = 0
+    started: int | None = None
+    finished: int | None = None
+    deadline: int | None = None
+    ttl: int
+
+    exclusive: str | None = None
+    ticket: str | None = None
+    """The ticket of the entity's lock, under which it was created."""
+    digest: str = ""
+    """Of the POST that created it."""
+    history: tuple[Moment, ...] = ()
+
+    @property
+    def in_flight(self) -> bool:
+        return self.state != COMPLETE
+
+    @property
+    def expires(self) -> int | None:
+        return min(LATEST, self.finished + self.ttl * SECOND) if self.finished is not None and self.ttl else None
+
+    @cached_property
+    def indexing(self) -> Indexing:
+        fields = {"task_id": self.task_id, "method": self.method, "url": self.url, "outcome": self.outcome}
+        return index(self.data, fields, self.exclusive)

@@ -1,0 +1,77 @@
+"""Removes keys that their request no longer has, or never came to have."""
+
+from collections.abc import Iterable, Sequence
+
+from activity_service.journal.followers import skipping
+from activity_service.journal.heads import Head
+from activity_service.journal.ledger import Ledger
+from activity_service.journal.log import Entry
+from activity_service.runtime import Runtime
+from activity_service.store import Delete, Row
+from activity_service.tracking.keys import IndexKey, expand, keys_of
+from activity_service.tracking.notes import read_note
+from activity_service.tracking.record import Record
+from activity_service.tracking.tables import REQUEST_INDEX
+from activity_service.tracking.writing import release_lock
+
+_MOST_IN_BACKGROUND = 8
+
+
+class Repair:
+    """A key is judged only once its row's stamp has reached its own, because until then its writer may yet commit."""
+
+    def __init__(self, runtime: Runtime, ledger: Ledger[Record]) -> None:
+        self._runtime = runtime
+        self._store = runtime.store
+        self._ledger = ledger
+        self._in_background = 0
+
+    async def settle(self, entry: Entry) -> bool:
+        """Finish for a writer that crashed, lost its race, or failed to clean up. True if it had committed."""
+        note = read_note(entry.note)
+        head = await self._ledger.fence(entry.subject, entry.stamp, await self._ledger.head(entry.subject))
+        touched = [
+            key for keying in (note.before, note.after) for key in expand(entry.subject, keying, self._store.shards)
+        ]
+        await self._store.write(self._deletes(touched, head))
+        holding = head.item.ticket if head.item and head.item.in_flight else None
+        # Only a lock that was held is known to be finished with. One that was being taken may be in use by a retry.
+        if note.before and note.before.lock and note.before.lock[2] != holding:
+            await release_lock(self._store, note.before.lock)
+        return entry.write_id in head.lineage
+
+    async def check(self, rows: Sequence[Row]) -> None:
+        """Judge these rows of the index against their requests."""
+        by_request: dict[str, list[Row]] = {}
+        for row in rows:
+            by_request.setdefault(row["uuid"], []).append(row)
+        stored = {row["uuid"]: row for row in await self._store.get_many(self._ledger.kind.table, list(by_request))}
+        settled = self._runtime.clock() - self._runtime.settle
+        deletes = []
+        for uuid, entries in by_request.items():
+            with skipping("repair", uuid):
+                head = self._ledger.parse(stored[uuid]) if uuid in stored else Head()
+                overdue = max((row["stamp"] for row in entries if row["stamp"] <= settled), default=0)
+                head = await self._ledger.fence(uuid, overdue, head)
+                deletes += self._deletes((key_of(row) for row in entries if row["stamp"] <= head.stamp), head)
+        await self._store.write(deletes)
+
+    def check_later(self, rows: Sequence[Row]) -> None:
+        """For a reader that met suspect keys. A young key is left to its own writer, who is about to deal with it."""
+        settled = self._runtime.clock() - self._runtime.settle
+        old = [row for row in rows if row["stamp"] <= settled]
+        if old and self._in_background < _MOST_IN_BACKGROUND:
+            self._in_background += 1
+            self._runtime.tasks.spawn(self.check(old)).add_done_callback(self._ended)
+
+    def _ended(self, _: object) -> None:
+        self._in_background -= 1
+
+    def _deletes(self, keys: Iterable[IndexKey], head: Head[Record]) -> list[Delete]:
+        """At the row's stamp, so that a delete that arrives late can't remove a key that a later version wrote."""
+        rightful = set(keys_of(head.item, self._store.shards))
+        return [Delete(REQUEST_INDEX, key, head.stamp) for key in dict.fromkeys(keys) if key not in rightful]
+
+
+def key_of(row: Row) -> IndexKey:
+    return IndexKey._make(REQUEST_INDEX.key_of(row))

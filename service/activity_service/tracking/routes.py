@@ -1,0 +1,124 @@
+"""The tracker's routes."""
+
+from aiohttp import web
+
+from activity_service.jsontext import JsonObject
+from activity_service.tracking import shapes
+from activity_service.tracking.definitions import is_reserved
+from activity_service.tracking.finder import Finder
+from activity_service.tracking.ids import require_uuid
+from activity_service.tracking.indexing import RELATED
+from activity_service.tracking.keys import keys_of
+from activity_service.tracking.planning import Position
+from activity_service.tracking.query import Query, equal_to, parse_query
+from activity_service.tracking.record import Record
+from activity_service.tracking.shapes import Request, RequestList, show
+from activity_service.tracking.tracker import Tracker
+from activity_service.web.access import READ, WRITE
+from activity_service.web.endpoints import IF_MATCH, Call, Endpoint, parse_parameters
+from activity_service.web.paging import PageParameters, Paging, page_of
+from activity_service.web.replies import etag, no_content, reply
+
+ALL, ONE = "/v1/requests", "/v1/requests/{uuid}"
+
+
+class TrackingRoutes:
+    def __init__(self, tracker: Tracker, finder: Finder) -> None:
+        self._tracker = tracker
+        self._finder = finder
+
+    @Endpoint("POST", ALL, (WRITE,), {201: Request, 200: Request}, body=Request, parameters=shapes.CreateParameters)
+    async def create(self, call: Call) -> web.Response:
+        """Track a request.
+
+        The same POST again is 200, with the record as it now stands. Other content under that uuid is 409
+        `uuid_in_use`, and an entity that is taken is 409 `entity_busy`.
+        """
+        record, made = await self._tracker.create(
+            call.body, replace_holder=call.parameters.get("on_conflict") == "replace"
+        )
+        return reply_to_post(call, record, made)
+
+    @Endpoint("GET", ALL, (READ,), {200: RequestList}, parameters=shapes.QueryParameters, free_parameters=True)
+    async def find(self, call: Call) -> web.Response:
+        """Find requests by an index.
+
+        Name the leading parts of an index as parameters, as in `?entity.type=SqlServer&in_flight=true`. A repeated
+        parameter means any of its values. `PROPERTY[gte]`, `[gt]`, `[lte]` and `[lt]` bound the last part named.
+        """
+        pairs = parse_parameters(call.request.rel_url.raw_query_string)
+        query = parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
+        return reply(await list_requests(self._finder, query, call))
+
+    @Endpoint("GET", ONE, (READ,), {200: Request})
+    async def read(self, call: Call) -> web.Response:
+        """Read a request."""
+        return reply_with(await self._tracker.read(uuid_in(call)))
+
+    @Endpoint("PUT", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
+    @Endpoint("PATCH", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
+    async def update(self, call: Call) -> web.Response:
+        """Update a request.
+
+        Fields that are not sent stay, and `data` is merged. A state that goes back is 409 `state_regression`, and a
+        change to a complete request is 409 `already_complete`.
+        """
+        return reply_with(await self._tracker.update(uuid_in(call), call.body, call.precondition))
+
+    @Endpoint("DELETE", ONE, (WRITE,), {204: None}, headers=IF_MATCH)
+    async def delete(self, call: Call) -> web.Response:
+        """Remove a request, with its keys and its history."""
+        await self._tracker.delete(uuid_in(call), call.precondition)
+        return no_content()
+
+    @Endpoint("GET", f"{ONE}/keys", (READ,), {200: page_of(shapes.Key)}, parameters=PageParameters)
+    async def keys(self, call: Call) -> web.Response:
+        """List the keys by which a request is found."""
+        record = await self._tracker.read(uuid_in(call))
+        keys = [key for key in keys_of(record, shards=1) if not is_reserved(key.key_name)]
+        paging = Paging(call.parameters, ["keys", record.uuid])
+        return reply(
+            paging.among(list(enumerate(keys)), int, lambda each: each[0], lambda each: shapes.show_key(each[1]))
+        )
+
+    @Endpoint("GET", f"{ONE}/history", (READ,), {200: page_of(shapes.Version)}, parameters=PageParameters)
+    async def history(self, call: Call) -> web.Response:
+        """List a request's state changes and its latest 50 versions, oldest first."""
+        record = await self._tracker.read(uuid_in(call))
+        paging = Paging(call.parameters, ["history", record.uuid])
+        return reply(paging.among(record.history, int, lambda moment: moment.version, shapes.show_moment))
+
+    @Endpoint("GET", f"{ONE}/related", (READ,), {200: RequestList}, parameters=PageParameters)
+    async def related(self, call: Call) -> web.Response:
+        """List the requests that have a foreign key whose value is this uuid, newest first."""
+        record = await self._tracker.read(uuid_in(call))
+        return reply(await list_requests(self._finder, equal_to(RELATED, record.uuid), call))
+
+    @Endpoint("GET", "/v1/indices", (READ,), {200: page_of(None)}, parameters=PageParameters)
+    async def indices(self, call: Call) -> web.Response:
+        """List the names of the indices in use."""
+        return reply(Paging(call.parameters, "indices").names(await self._tracker.catalog.names()))
+
+
+def uuid_in(call: Call) -> str:
+    return require_uuid(call.path("uuid"))
+
+
+def reply_with(record: Record) -> web.Response:
+    return reply(show(record), headers=etag(record.version))
+
+
+def reply_to_post(call: Call, record: Record, made: bool) -> web.Response:
+    headers = {"Location": call.url(f"{ALL}/{record.uuid}"), **etag(record.version)}
+    return reply(show(record), 201 if made else 200, headers)
+
+
+async def list_requests(finder: Finder, query: Query, call: Call) -> JsonObject:
+    conditions = {name: (each.key_texts, sorted(each.bounds)) for name, each in query.conditions.items()}
+    paging = Paging(call.parameters, conditions)
+    page = await finder.page(query, paging.limit, paging.after(Position))
+    indices = [each.name for each in page.plan.definitions if not is_reserved(each.name)]
+    return paging.page([show(record) for record in page.records], page.next) | {
+        "indices": indices,
+        "warnings": page.plan.warnings,
+    }

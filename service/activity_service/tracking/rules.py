@@ -1,0 +1,169 @@
+"""How a request is made and changed. Plain functions of a record, the fields that were sent, and the time."""
+
+from msgspec.structs import replace
+
+from activity_service import jsontext
+from activity_service.errors import Conflict, Invalid, TooLarge
+from activity_service.jsontext import Json, JsonObject, same
+from activity_service.times import format_time, micros
+from activity_service.tracking.definitions import parse_definition
+from activity_service.tracking.merge import merge_data
+from activity_service.tracking.record import COMPLETE, FAILED, IN_PROGRESS, SUCCEEDED, Moment, Record
+
+LAST_UPDATED = "lastUpdated"
+_REPLACED = ("task_id", "method", "url", "headers", "body", "display_message", "progress", "deadline", "ttl")
+_ENDING = ("outcome", "result", "error")
+_VERSIONS_KEPT = 50
+_SERVICE_BYTES = 128  # Room for what the service itself adds to a record that was sent at the limit.
+
+
+def digest_of(sent: JsonObject) -> str:
+    """What makes a POST the same POST. A field that is null says nothing, so it counts as absent."""
+    content = {name: value for name, value in sent.items() if value is not None and name != "uuid"}
+    return jsontext.digest(content | {"data": _without_last_updated(sent.get("data") or {})})
+
+
+def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
+    data = dict(sent.get("data") or {})
+    if data.get(LAST_UPDATED) is None:
+        data[LAST_UPDATED] = format_time(now)
+    fields: JsonObject = {"ttl": default_ttl} | _replacements(sent, None, now)
+    created = now if sent.get("created") is None else sent["created"]
+    record = Record(
+        uuid=uuid, data=data, created=created, exclusive=sent.get("exclusive"), digest=digest_of(sent), **fields
+    )
+    return _checked(_move(record, sent, now))
+
+
+def update(record: Record, sent: JsonObject, now: int) -> Record:
+    if not record.in_flight:
+        return _repeat_completion(record, sent)
+    _refuse_fixed_changes(record, sent)
+    patch = sent.get("data") or {}
+    data = merge_data(record.data, patch)
+    if patch.get(LAST_UPDATED) is None or same(patch[LAST_UPDATED], record.data.get(LAST_UPDATED)):
+        data[LAST_UPDATED] = format_time(now)
+    updated = _move(replace(record, data=data, **_replacements(sent, record, now)), sent, now)
+    if record.exclusive and updated.indexing.entity != record.indexing.entity:
+        raise Invalid(
+            f"data: the values of {record.exclusive} name the exclusive entity, and can't change. Start a new request.",
+            code="immutable_field",
+        )
+    return _checked(updated)
+
+
+def finish(record: Record, now: int, outcome: str, result: Json = None, error: JsonObject | None = None) -> Record:
+    return replace(record, state=COMPLETE, finished=now, outcome=outcome, result=result, error=error)
+
+
+def lapse(record: Record, now: int) -> Record:
+    """A request that is still in flight at its deadline has failed."""
+    if not record.in_flight or record.deadline is None or now < record.deadline:
+        return record
+    message = f"The request was still in flight at its deadline, {format_time(record.deadline)}."
+    ended = max(record.deadline, record.updated or now)
+    return finish(record, ended, FAILED, error={"code": "deadline_exceeded", "message": message})
+
+
+def revise(record: Record, version: int, now: int) -> Record:
+    """Number a new version. The history keeps the latest versions, and the first in each state."""
+    history = (*record.history, Moment(version, now, record.state, record.display_message, record.progress))
+    older = len(history) - _VERSIONS_KEPT
+    if older > 0:
+        history = tuple(
+            moment
+            for at, moment in enumerate(history)
+            if at == 0 or at >= older or moment.state != history[at - 1].state
+        )
+    revised = replace(record, version=version, updated=now, history=history)
+    vars(revised).update(vars(record))  # What was worked out from the other fields still holds.
+    return revised
+
+
+def already_complete(record: Record) -> Conflict:
+    return Conflict(
+        f"The request is complete ({record.outcome}) and can't change. Start a new request.",
+        code="already_complete",
+        outcome=record.outcome,
+    )
+
+
+def _replacements(sent: JsonObject, record: Record | None, now: int) -> JsonObject:
+    fields = {name: sent[name] for name in _REPLACED if name in sent and (name != "ttl" or sent[name] is not None)}
+    if sent.get("timeout") is not None:
+        # A record that was read, given a timeout and sent back still carries its old deadline.
+        if sent.get("deadline") not in (None, record and record.deadline):
+            raise Invalid("timeout: it sets the deadline, and so does the field deadline. Send one of the two.")
+        fields["deadline"] = now + micros(sent["timeout"])
+    return fields
+
+
+def _move(record: Record, sent: JsonObject, now: int) -> Record:
+    state = record.state if sent.get("state") is None else sent["state"]
+    if state < record.state:
+        raise Conflict(
+            f"state: the request is in state {record.state} and can't go back to {state}. Leave state out to keep it.",
+            code="state_regression",
+        )
+    if state == COMPLETE:
+        return finish(record, now, *_ending(sent))
+    if early := [name for name in _ENDING if sent.get(name) is not None]:
+        raise Invalid(f'{early[0]}: only a complete request has one. Send it together with "state": 2.')
+    return replace(record, state=IN_PROGRESS, started=now) if state > record.state else record
+
+
+def _ending(sent: JsonObject) -> tuple[str, Json, JsonObject | None]:
+    error = sent.get("error")
+    return sent.get("outcome") or (SUCCEEDED if error is None else FAILED), sent.get("result"), error
+
+
+def _repeat_completion(record: Record, sent: JsonObject) -> Record:
+    fields = _replacements({name: value for name, value in sent.items() if name != "timeout"}, record, 0)
+    data = merge_data(record.data, sent.get("data") or {})
+    repeats = (
+        sent.get("state") == COMPLETE
+        and same(list(_ending(sent)), [record.outcome, record.result, record.error])
+        and all(same(value, getattr(record, name)) for name, value in fields.items())
+        and same(_without_last_updated(data), _without_last_updated(record.data))
+        and not _changed_fixed_field(record, sent)
+    )
+    if not repeats:
+        raise already_complete(record)
+    return record
+
+
+def _refuse_fixed_changes(record: Record, sent: JsonObject) -> None:
+    if name := _changed_fixed_field(record, sent):
+        raise Invalid(
+            f"{name}: it is set by the POST and can't change. Leave it out, or repeat it.", code="immutable_field"
+        )
+
+
+def _changed_fixed_field(record: Record, sent: JsonObject) -> str | None:
+    for name in ("uuid", "created"):
+        if sent.get(name) not in (None, getattr(record, name)):
+            return name
+    if "exclusive" in sent and _paths(sent["exclusive"]) != _paths(record.exclusive):
+        return "exclusive"
+    return None
+
+
+def _paths(exclusive: str | None) -> list[str]:
+    return sorted(parse_definition(exclusive, "exclusive").properties) if exclusive else []
+
+
+def _without_last_updated(data: JsonObject) -> JsonObject:
+    return {name: value for name, value in data.items() if name != LAST_UPDATED}
+
+
+def _checked(record: Record) -> Record:
+    """Refuse a record that is too large, or that can't be keyed."""
+    content = (record.task_id, record.method, record.url, record.headers, record.body, record.display_message)
+    size = len(jsontext.encode((*content, record.data, record.result, record.error)))
+    if size > jsontext.MAX_BYTES + _SERVICE_BYTES:
+        raise TooLarge(
+            f"The record would take {size:,} bytes, and the limit is {jsontext.MAX_BYTES:,}. "
+            "Remove some of data, body or result."
+        )
+    _ = record.indexing
+    return record

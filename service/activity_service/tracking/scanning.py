@@ -1,0 +1,105 @@
+"""Reads the index in the order of the results, without missing a request that changes state meanwhile."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import NamedTuple
+
+from activity_service.store import Row, Store
+from activity_service.times import day_number
+from activity_service.tracking.catalog import Catalog
+from activity_service.tracking.planning import Plan, Position, Slice
+from activity_service.tracking.record import COMPLETE
+from activity_service.tracking.tables import REQUEST_INDEX
+
+_MOST_ROWS_A_ROUND = 1024
+_FIRST_DAYS = 4
+
+
+class Candidate(NamedTuple):
+    position: Position
+    row: Row
+
+
+class Scanner:
+    def __init__(self, store: Store, catalog: Catalog) -> None:
+        self._store = store
+        self._catalog = catalog
+
+    async def candidates(self, plan: Plan, after: Position | None, wanted: int) -> AsyncIterator[list[Candidate]]:
+        """The keys after a position that may match, in order, a round at a time."""
+        for leg in plan.legs():
+            if leg[0].is_behind(after):
+                continue
+            position, size = after, wanted
+            while True:
+                round_ = _Round(self._store, position, size)
+                await self._read(round_, leg, plan)
+                yield round_.candidates()
+                if round_.horizon is None:
+                    break
+                position, size = round_.horizon, max(size, min(2 * size, _MOST_ROWS_A_ROUND))
+
+    async def _read(self, round_: "_Round", leg: list[Slice], plan: Plan) -> None:
+        """One state after the other. A key only moves to a later state, and is written there before it leaves here."""
+        for state in plan.query.states:
+            if state != COMPLETE:
+                await asyncio.gather(*(round_.scan(each, state, [0]) for each in leg))
+                continue
+            # The days are read only now, so that they include that of a request that completed during the scans above.
+            first, last = day_number(plan.query.first), day_number(plan.query.last)
+            if leg[0].exact and round_.after:
+                last = min(last, day_number(-round_.after.recency))
+            names = list(dict.fromkeys(each.definition.name for each in leg))
+            days = dict(
+                zip(
+                    names, await asyncio.gather(*(self._catalog.days(name, first, last) for name in names)), strict=True
+                )
+            )
+            await asyncio.gather(*(round_.scan_days(each, days[each.definition.name]) for each in leg))
+
+
+class _Round:
+    """Scans from one position. They are complete up to the horizon: the earliest point at which one was cut."""
+
+    def __init__(self, store: Store, after: Position | None, size: int) -> None:
+        self.after = after
+        self.horizon: Position | None = None
+        self._store = store
+        self._size = size
+        self._found: list[Candidate] = []
+
+    def candidates(self) -> list[Candidate]:
+        reached = (each for each in self._found if self.horizon is None or each.position <= self.horizon)
+        return sorted(reached, key=lambda each: each.position)
+
+    async def scan(self, part: Slice, state: int, days: Sequence[int]) -> list[Row]:
+        shards = part.shards(self._store.shards)
+        spread = len(shards) * (1 if part.exact else len(days))
+        limit = min(self._size, 2 * self._size // spread + 4)
+        start, end = part.bounds(state, self.after)
+        rows = await self._store.scan(
+            REQUEST_INDEX, (part.definition.name, state, shards, days), limit=limit, start=start, end=end
+        )
+        counts: dict[tuple[int, int], int] = {}
+        for row in rows:
+            partition = row["shard"], row["day"]
+            counts[partition] = counts.get(partition, 0) + 1
+            if counts[partition] == limit:
+                self._cut(part.position(row))
+            if part.may_match(row):
+                self._found.append(Candidate(part.position(row), row))
+        return rows
+
+    async def scan_days(self, part: Slice, days: list[int]) -> None:
+        """Where the newest come first, older days are read only as long as the round has room for them."""
+        step = _FIRST_DAYS if part.exact else len(days)
+        rows: list[Row] = []
+        while days:
+            rows += await self.scan(part, COMPLETE, days[:step])
+            days, step = days[step:], step * 4
+            if days and len(rows) >= self._size:
+                self._cut(max(map(part.position, rows)))
+                return
+
+    def _cut(self, position: Position) -> None:
+        self.horizon = position if self.horizon is None else min(self.horizon, position)

@@ -1,0 +1,143 @@
+"""The shapes of the tracker's bodies and parameters, and how a record is shown."""
+
+from marshmallow import ValidationError, fields
+
+from activity_service.errors import quoted
+from activity_service.jsontext import Json, JsonObject
+from activity_service.settings import MAX_TTL
+from activity_service.times import format_optional, format_time
+from activity_service.tracking.definitions import parse_definition
+from activity_service.tracking.ids import UUID_FORM, read_uuid
+from activity_service.tracking.keys import IndexKey
+from activity_service.tracking.record import OUTCOMES, Moment, Record
+from activity_service.web.fields import Anything, Label, Number, Object, Part, Shape, Text, Time, Whole, many
+from activity_service.web.paging import PageParameters
+
+MAX_MESSAGE_BYTES = 4096
+MAX_VERSION = 2**53
+
+
+class Uuid(Text):
+    def _deserialize(self, value: Json, attr: str | None, data: object, **_: object) -> str:
+        if uuid := read_uuid(super()._deserialize(value, attr, data)):
+            return uuid
+        raise ValidationError(f"{quoted(value)} {UUID_FORM}")
+
+
+class Paths(Text):
+    def _deserialize(self, value: Json, attr: str | None, data: object, **_: object) -> str:
+        definition = parse_definition(super()._deserialize(value, attr, data), str(attr))
+        if definition.state_at is not None or "outcome" in definition.properties:
+            raise ValidationError(
+                "state and outcome change, so they can't name an entity. For a data property, put data. first"
+            )
+        return definition.name
+
+
+class Failure(Shape):
+    code = Label("What went wrong, for programs.")
+    message = Text("What went wrong, for people.")
+
+
+class Request(Shape):
+    uuid = Uuid("The caller's id for it. One is made if it is absent.")
+    task_id = Label("The wrapped API's own id.")
+    method = Text("Of the call that is tracked.")
+    url = Text("Of the call that is tracked. A password in it is replaced.")
+    headers = Object("Of the call that is tracked. The values of credential headers are replaced.")
+    body = Anything("Of the call that is tracked.")
+    display_message = Text("A status for people.", most=MAX_MESSAGE_BYTES)
+    progress = Number("Percent done.", 0, 100)
+    data = Object("The application's own. Its `indices` and `foreignKeys` say how the request is found.")
+    state = Whole("0 initiated, 1 in progress, 2 complete.", 0, 2, spelled=True)
+    outcome = Text("With state 2. The default is failed if there is an error, else succeeded.", among=OUTCOMES)
+    result = Anything("With state 2.")
+    error = Part(Failure, "With state 2.")
+    exclusive = Paths("The paths that name an entity for which only one request may be in flight.")
+    deadline = Time("If it is still in flight then, it fails.")
+    timeout = Number("Sets the deadline, in seconds from now.", 0, MAX_TTL, load_only=True)
+    ttl = Whole("Seconds to keep it after completion; 0 keeps it.", 0, MAX_TTL)
+    created = Time("Now, unless the POST gives it.")
+
+    updated = Time("When this version was written.", dump_only=True)
+    started = Time("When it reached state 1.", dump_only=True)
+    finished = Time("When it reached state 2.", dump_only=True)
+    expires = Time("When it will be removed.", dump_only=True)
+    version = Whole("Rises with each change. It is also the ETag.", 1, MAX_VERSION, dump_only=True)
+    warnings = many(fields.String(), "Index parts that have no value.", dump_only=True)
+
+
+class RequestList(Shape):
+    items = many(Request, "This page's requests.", required=True)
+    next_cursor = Text("Pass it as `cursor` for the next page. Null on the last.")
+    indices = many(fields.String(), "The indices that were read.", required=True)
+    warnings = many(fields.String(), "The indices that could not be read, and why.", required=True)
+
+
+class Key(Shape):
+    key_name = Text("The index.", required=True)
+    key_value = Text("Each part's value, followed by NUL.", required=True)
+    parts = many(fields.String(), "The same values, one by one.", required=True)
+
+
+class Version(Shape):
+    version = Whole("Its number.", 1, MAX_VERSION, required=True)
+    time = Time("When it was written.", required=True)
+    state = Whole("The state then.", 0, 2, required=True)
+    display_message = Text("The message then.")
+    progress = Number("The progress then.", 0, 100)
+
+
+class CreateParameters(Shape):
+    on_conflict = Text("`replace` cancels the request that holds the entity.", among=("reject", "replace"))
+
+
+class QueryParameters(PageParameters):
+    """`parse_query` reads the filters. They are declared here for the OpenAPI document."""
+
+    state = many(fields.String(metadata={"enum": ["0", "1", "2"]}), "Only requests in these states.")
+    in_flight = many(fields.String(metadata={"enum": ["true", "false"]}), "true is states 0 and 1; false is state 2.")
+    created_after = many(fields.String(metadata={"format": "date-time"}), "Only requests created after this.")
+    created_before = many(fields.String(metadata={"format": "date-time"}), "Only requests created before this.")
+
+
+def show(record: Record) -> JsonObject:
+    return {
+        "uuid": record.uuid,
+        "version": record.version,
+        "state": record.state,
+        "task_id": record.task_id,
+        "method": record.method,
+        "url": record.url,
+        "headers": record.headers,
+        "body": record.body,
+        "display_message": record.display_message,
+        "progress": record.progress,
+        "data": record.data,
+        "outcome": record.outcome,
+        "result": record.result,
+        "error": record.error,
+        "exclusive": record.exclusive,
+        "created": format_time(record.created),
+        "updated": format_time(record.updated),
+        "started": format_optional(record.started),
+        "finished": format_optional(record.finished),
+        "deadline": format_optional(record.deadline),
+        "ttl": record.ttl,
+        "expires": format_optional(record.expires),
+        "warnings": record.indexing.warnings,
+    }
+
+
+def show_key(key: IndexKey) -> JsonObject:
+    return {"key_name": key.key_name, "key_value": key.key_value, "parts": key.key_value.split("\0")[:-1]}
+
+
+def show_moment(moment: Moment) -> JsonObject:
+    return {
+        "version": moment.version,
+        "time": format_time(moment.time),
+        "state": moment.state,
+        "display_message": moment.display_message,
+        "progress": moment.progress,
+    }

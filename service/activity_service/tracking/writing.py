@@ -1,0 +1,81 @@
+"""Requests on the ledger's write path."""
+
+from collections.abc import Sequence
+
+from activity_service.journal.kinds import Effects, Kind, Step
+from activity_service.jsontext import dumps
+from activity_service.runtime import Runtime
+from activity_service.store import Delete, Put, Store
+from activity_service.times import SECOND
+from activity_service.tracking import rules
+from activity_service.tracking.catalog import Catalog
+from activity_service.tracking.keys import IndexKey, expand, keying_of
+from activity_service.tracking.notes import KIND, Note, milestones_of
+from activity_service.tracking.record import Record
+from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX
+
+_TTL_MARGIN = 60  # Seconds by which a key outlives its request, whatever the clocks say.
+
+
+class Requests(Kind[Record]):
+    name = KIND
+    table = REQUEST
+    item_type = Record
+
+    def __init__(self, runtime: Runtime, catalog: Catalog) -> None:
+        self._shards = runtime.store.shards
+        self._catalog = catalog
+
+    def revise(self, item: Record, version: int, now: int) -> Record:
+        return rules.revise(item, version, now)
+
+    def expires(self, item: Record) -> int | None:
+        return item.expires
+
+    def advance(self, item: Record, now: int) -> Record:
+        return rules.lapse(item, now)
+
+    def worth_keeping(self, item: Record) -> bool:
+        return item.in_flight
+
+    def effects(self, subject: str, steps: Sequence[Step[Record]], stamp: int) -> Effects:
+        before, after = keying_of(steps[0].before), keying_of(steps[-1].after)
+        milestones = tuple(milestone for step in steps for milestone in milestones_of(step))
+        note = Note(milestones=milestones) if before == after else Note(before, after, milestones)
+        return IndexEffects(self._catalog, subject, note, stamp, self._shards)
+
+
+class IndexEffects(Effects):
+    """New keys go in before the swap and old ones come out after it, so a committed request is always findable."""
+
+    def __init__(self, catalog: Catalog, uuid: str, note: Note, stamp: int, shards: int) -> None:
+        self.note = dumps(note)
+        self.milestone = bool(note.milestones)
+        self._catalog = catalog
+        self._stamp = stamp
+        old, new = dict.fromkeys(expand(uuid, note.before, shards)), dict.fromkeys(expand(uuid, note.after, shards))
+        self._added = [key for key in new if key not in old]
+        self._removed = [key for key in old if key not in new]
+        held, still_held = note.before and note.before.lock, note.after and note.after.lock
+        self._freed = held if held != still_held else None
+
+    async def ahead(self, store: Store, entry: Put) -> None:
+        announcements = self._catalog.announcements(self._added, self._stamp)
+        await store.write([entry, *announcements, *(put_key(key, self._stamp) for key in self._added)])
+        self._catalog.remember(announcements)
+
+    async def behind(self, store: Store) -> None:
+        await store.write([Delete(REQUEST_INDEX, key, self._stamp) for key in self._removed])
+        if self._freed:
+            await release_lock(store, self._freed)
+
+
+def put_key(key: IndexKey, stamp: int) -> Put:
+    ttl = max(0, key.expires - stamp) // SECOND + _TTL_MARGIN if key.expires else 0
+    return Put(REQUEST_INDEX, key, {"stamp": stamp}, stamp, ttl)
+
+
+async def release_lock(store: Store, lock: tuple[str, str, str]) -> None:
+    """Only tidiness: a lock whose holder has ended is free already. The ticket keeps it from freeing a successor's."""
+    paths, values, ticket = lock
+    await store.swap(ENTITY_LOCK, (paths, values), ticket, None)

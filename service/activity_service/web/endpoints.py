@@ -1,0 +1,89 @@
+"""A route is declared once. Its checks, its parsing and its OpenAPI operation all come from the declaration."""
+
+import re
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from urllib.parse import parse_qsl
+
+from aiohttp import web
+
+from activity_service.errors import Invalid
+from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.jsontext import JsonObject
+from activity_service.web.access import Caller
+from activity_service.web.fields import Shape
+
+Handler = Callable[["Call"], Awaitable[web.StreamResponse]]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_VERSION_TAG = re.compile(r'(?:W/)?"?(\d{1,18})"?', re.ASCII)
+_HOST = re.compile(r"[\w.:\[\]-]+", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Decorates a method that takes a `Call`. The method's docstring is the operation's description."""
+
+    method: str
+    path: str
+    scopes: tuple[str, ...]
+    """Any one of them will do. With none, the route needs no key."""
+    replies: Mapping[int, type[Shape] | str | None]
+    """For each status, the body's shape or media type."""
+    body: type[Shape] | None = None
+    body_optional: bool = False
+    parameters: type[Shape] = Shape
+    free_parameters: bool = False
+    """Parameters that are not declared are left to the handler, and not refused."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    holds: bool = False
+    """It may hold its reply for long, so it is neither timed nor counted against `max_calls`."""
+    listed: bool = True
+
+    def __call__(self, method: Method) -> Method:
+        vars(method).setdefault("endpoints", []).insert(0, self)
+        return method
+
+
+def endpoints_of(routes: object) -> Iterator[tuple[Endpoint, Handler]]:
+    for name, member in vars(type(routes)).items():
+        for endpoint in getattr(member, "endpoints", ()):
+            yield endpoint, getattr(routes, name)
+
+
+IF_MATCH = {"If-Match": "Change it only if this is still its ETag."}
+
+
+@dataclass(slots=True)
+class Call:
+    request: web.Request
+    caller: Caller
+    parameters: JsonObject
+    body: JsonObject
+    public_url: str
+
+    def path(self, name: str) -> str:
+        return self.request.match_info[name]
+
+    def url(self, path: str) -> str:
+        """An absolute URL on this service."""
+        host = self.request.host if _HOST.fullmatch(self.request.host) else "localhost"
+        return (self.public_url or f"{self.request.scheme}://{host}") + path
+
+    @property
+    def precondition(self) -> Precondition:
+        """A weak tag counts too, because a proxy that compresses weakens the ones that it passes on."""
+        tags = [tag.strip() for header in self.request.headers.getall("If-Match", ()) for tag in header.split(",")]
+        if not tags:
+            return ANY_VERSION
+        versions = frozenset(int(match[1]) for match in map(_VERSION_TAG.fullmatch, tags) if match)
+        return Precondition(None if "*" in tags else versions, must_exist=True)
+
+
+def parse_parameters(query_string: str) -> list[tuple[str, str]]:
+    try:
+        query_string.encode()
+        return parse_qsl(query_string, keep_blank_values=True, errors="strict")
+    except UnicodeError:
+        raise Invalid("The query string is not UTF-8. Encode text as UTF-8 before percent-encoding it.") from None

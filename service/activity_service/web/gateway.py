@@ -1,0 +1,151 @@
+"""What every call goes through: the guard, the key, admission, parsing, and at the end errors, metrics and the log."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+import structlog
+from aiohttp import web
+from marshmallow import fields
+from prometheus_client import Counter, Gauge, Histogram
+
+from activity_service.errors import Invalid, NotFound, Problem, Unavailable, quoted
+from activity_service.jsontext import JsonObject
+from activity_service.settings import Settings
+from activity_service.web.access import NOBODY, Access
+from activity_service.web.bodies import read_body
+from activity_service.web.endpoints import Call, Endpoint, Handler, parse_parameters
+from activity_service.web.fields import Shape
+from activity_service.web.replies import refuse
+
+log = structlog.get_logger()
+
+CALLS = Counter("activity_http_calls", "Calls answered.", ["method", "route", "status"])
+SECONDS = Histogram(
+    "activity_http_seconds",
+    "Time to answer a call.",
+    ["method", "route"],
+    buckets=(0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10),
+)
+IN_PROGRESS = Gauge("activity_http_calls_in_progress", "Calls counted against max_calls.", multiprocess_mode="livesum")
+
+CALL_TIMEOUT = 25
+_HUNG_UP = 499
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+
+RawHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class NotAllowed(Problem):
+    status, code = 405, "method_not_allowed"
+
+
+class Bug(Problem):
+    status, code = 500, "internal_error"
+
+
+class Gateway:
+    def __init__(self, settings: Settings, access: Access) -> None:
+        self._settings = settings
+        self._access = access
+        self._public_url = settings.public_url.rstrip("/")
+        self._in_progress = 0
+
+    def add(self, app: web.Application, endpoint: Endpoint, handler: Handler) -> None:
+        # aiohttp's own pattern for a segment leaves out braces, which a uuid may have.
+        pattern = endpoint.path.replace("}", ":[^/]+}")
+        app.router.add_route(endpoint.method, pattern, self._serving(endpoint, handler))
+        if endpoint.method == "GET" and not endpoint.holds:
+            app.router.add_route("HEAD", pattern, self._serving(endpoint, handler))
+
+    @web.middleware
+    async def middleware(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
+        began, status = time.perf_counter(), _HUNG_UP
+        try:
+            response = await self._answer(request, handler)
+            status = response.status
+            return response
+        finally:
+            self._record(request, status, time.perf_counter() - began)
+
+    async def _answer(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
+        try:
+            self._access.guard(request)
+            return await handler(request)
+        except Problem as problem:
+            return refuse(problem)
+        except web.HTTPMethodNotAllowed as error:
+            allowed = sorted(error.allowed_methods)
+            response = refuse(
+                NotAllowed(f"This route doesn't take {quoted(request.method)}. Use {' or '.join(allowed)}.")
+            )
+            response.headers["Allow"] = ", ".join(allowed)
+            return response
+        except web.HTTPNotFound:
+            return refuse(NotFound(f"There is no route {quoted(request.path)}. See /docs.", code="no_route"))
+        except Exception:
+            log.exception("A call failed", route=_route(request))
+            return refuse(Bug("The service met a fault of its own. Its log has the details."))
+
+    def _record(self, request: web.Request, status: int, seconds: float) -> None:
+        """By route and never by path: a path holds ids, and may hold a secret."""
+        method, route = request.method if request.method in _METHODS else "other", _route(request)
+        CALLS.labels(method, route, status).inc()
+        SECONDS.labels(method, route).observe(seconds)
+        if self._settings.access_log:
+            log.info(
+                "Call", method=method, route=route, status=status, ms=round(seconds * 1000, 1), peer=request.remote
+            )
+
+    def _serving(self, endpoint: Endpoint, handler: Handler) -> RawHandler:
+        parameters, body = endpoint.parameters(), endpoint.body() if endpoint.body else None
+
+        async def serve(request: web.Request) -> web.StreamResponse:
+            caller = NOBODY
+            if endpoint.scopes:
+                caller = self._access.identify(request)
+                caller.require(endpoint.scopes)
+
+            async def run() -> web.StreamResponse:
+                loaded = _read_parameters(request, parameters, endpoint.free_parameters)
+                sent = await read_body(request, body, optional=endpoint.body_optional) if body else {}
+                return await handler(Call(request, caller, loaded, sent, self._public_url))
+
+            # Probes and metrics matter most under overload, so only the API is turned away.
+            return await (self._admit(run) if endpoint.path.startswith("/v1/") and not endpoint.holds else run())
+
+        return serve
+
+    async def _admit(self, run: Callable[[], Awaitable[web.StreamResponse]]) -> web.StreamResponse:
+        if self._in_progress >= self._settings.max_calls:
+            raise Unavailable("The service has as many calls as it takes at once. Try again.", code="overloaded")
+        self._in_progress += 1
+        IN_PROGRESS.inc()
+        try:
+            async with asyncio.timeout(CALL_TIMEOUT):
+                return await run()
+        except TimeoutError:
+            raise Unavailable(
+                f"The call took over {CALL_TIMEOUT} seconds. Try again, or narrow it.", code="timeout"
+            ) from None
+        finally:
+            self._in_progress -= 1
+            IN_PROGRESS.dec()
+
+
+def _route(request: web.Request) -> str:
+    resource = request.match_info.route.resource
+    return resource.canonical if resource else "none"
+
+
+def _read_parameters(request: web.Request, shape: Shape, free: bool) -> JsonObject:
+    query_string = request.rel_url.raw_query_string
+    if not query_string and not shape.fields:
+        return {}
+    sent: JsonObject = {}
+    for name, value in parse_parameters(query_string):
+        if isinstance(shape.fields.get(name), fields.List):
+            sent.setdefault(name, []).append(value)
+        elif (name in shape.load_fields or not free) and sent.setdefault(name, value) != value:
+            raise Invalid(f"{quoted(name)}: the parameter has two values. Send one.")
+    return shape.read(sent, noun="parameter")
