@@ -1,0 +1,64 @@
+import asyncio
+import re
+import subprocess
+import sys
+
+from yarl import URL
+
+from tests.tracking.calls import answer, create
+from tests.web.marks import on_one_store
+
+ROUTES = {
+    "/v1/requests": {"get", "post"},
+    "/v1/requests/{uuid}": {"get", "put", "patch", "delete"},
+    "/v1/requests/{uuid}/keys": {"get"},
+    "/v1/requests/{uuid}/history": {"get"},
+    "/v1/requests/{uuid}/related": {"get"},
+    "/v1/indices": {"get"},
+}
+
+
+@on_one_store
+async def test_document_describes_each_route_and_its_references_resolve(api):
+    reply = await api.get("/openapi.json")
+    document = answer(reply)
+    for route, methods in ROUTES.items():
+        assert methods <= set(document["paths"][route])
+    for kind, name in re.findall(r'"#/components/(\w+)/([^"]+)"', reply.text):
+        assert name in document["components"][kind]
+
+
+@on_one_store
+async def test_docs_page_loads_nothing_from_another_host(api):
+    page = await api.get("/docs")
+    assert page.headers["Content-Type"].startswith("text/html")
+    assert not re.search(r"https?://", page.text.replace(api.url, ""))
+    links = re.findall(r'(?:src|href)="(?!data:)([^"]+)"', page.text)
+    assert links
+    for link in links:
+        url = URL(f"{api.url}/docs").join(URL(link))
+        assert url.origin() == URL(api.url)
+        assert (await api.get(url)).status == 200, link
+
+
+async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path):
+    await create(api, data={"indices": ["a,b"], "a": 1, "b": 2})
+    options = {
+        "--url": api.url,
+        "--checks": "not_a_server_error",
+        "--exclude-by": "/x-holds == true",
+        # The coverage phase is the slow one, and most of its calls are refused before they reach a store.
+        "--phases": "examples,coverage,fuzzing" if store_url.startswith("sqlite") else "examples,fuzzing",
+        "--max-examples": "15",
+        "--max-redirects": "0",
+        "--seed": "1",
+        "--generation-database": "none",
+        "--suppress-health-check": "all",
+    }
+    program = [sys.executable, "-X", "utf8", "-c", "from schemathesis.cli import schemathesis; schemathesis()"]
+    command = [*program, "run", f"{api.url}/openapi.json", *(f"{name}={value}" for name, value in options.items())]
+    run = await asyncio.to_thread(
+        subprocess.run, command, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=200
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert re.search(r"[1-9]\d+ generated", run.stdout), run.stdout
