@@ -33,6 +33,7 @@ async def test_only_the_password_of_a_url_is_replaced(api):
         "https://db.example:8443/users/ann@corp.example",
         "https://db.example:8443?notify=ann@corp.example",
         "ssh://git@db.example:22/repo",
+        "https://[::1]:8443/users/ann@corp.example",
     ):
         for password in (SECRET, f"p@ss:{SECRET}"):
             assert (await create(api, url=url.format(password)))["url"] == url.format("REDACTED")
