@@ -6,6 +6,9 @@ from contextlib import AsyncExitStack, ExitStack
 
 import pytest
 
+from activity_service.app import create_app
+from activity_service.server import make_runner
+from activity_service.settings import Settings
 from activity_service.store.opening import migrate, open_store
 from activity_service.tables import TABLES
 from activity_service.times import system_clock
@@ -123,10 +126,6 @@ def store(request, store_url):
 @pytest.fixture
 async def serve(store_url, store):
     """`await serve(store=None, clock=None, **settings)` starts an instance in this process."""
-    from activity_service.app import create_app
-    from activity_service.server import make_runner
-    from activity_service.settings import Settings
-
     default_store = store
     started = []
 

@@ -38,14 +38,13 @@ class CassandraAddress:
 
     def __str__(self) -> str:
         """Without the credentials, so that it can be logged."""
-        return f"cassandra://{','.join(self.hosts)}:{self.port}/{self.keyspace}"
+        hosts = ",".join(f"[{host}]" if ":" in host else host for host in self.hosts)
+        return f"cassandra://{hosts}:{self.port}/{self.keyspace}"
 
 
 def parse_address(url: str) -> SqliteAddress | CassandraAddress:
     if url.startswith("sqlite:///") and (path := url.removeprefix("sqlite:///")):
-        if path == ":memory:":
-            raise SetupError("store: the embedded store needs a file, as in sqlite:///activity.db")
-        return SqliteAddress(Path(path).expanduser())
+        return SqliteAddress(_file(path))
     match = _CASSANDRA.fullmatch(url)
     if not match:
         raise SetupError(f"store: write it as {_FORMS}")
@@ -65,6 +64,15 @@ def parse_address(url: str) -> SqliteAddress | CassandraAddress:
         datacenter=options.get("datacenter"),
         tls=options.get("tls") == "true",
     )
+
+
+def _file(path: str) -> Path:
+    if path == ":memory:":
+        raise SetupError("store: the embedded store needs a file, as in sqlite:///activity.db")
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        raise SetupError(f"store: there is no home folder for {quoted(path)}; give the whole path") from None
 
 
 def _options(query: str) -> dict[str, str]:

@@ -7,11 +7,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from activity_service.errors import Unavailable
+
 Value = str | int
 Key = tuple[Value, ...]
 Row = dict[str, Any]
 Partitions = tuple[Value | Sequence[Value], ...]
 """One item for each partition column: a value, or a list of values to read side by side."""
+
+
+class Rejected(Unavailable):
+    """The store refused this one statement, and would refuse it again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,10 @@ class Table:
 
 
 class Put(NamedTuple):
-    """Set the given columns, unless a later put or a delete at least as late has been seen. `ttl` is in seconds."""
+    """Set each given column, unless a later put of it, or a delete at least as late, has been seen.
+
+    `ttl` is in seconds, and covers only these columns. Of two values put at one stamp, either may win.
+    """
 
     table: Table
     key: Key
@@ -60,7 +69,7 @@ Mutation = Put | Delete
 
 
 class Bound(NamedTuple):
-    """One end of a slice: values for the leading clustering columns."""
+    """One end of a slice: values for one or more of the leading clustering columns."""
 
     key: Key
     inclusive: bool = True
@@ -134,5 +143,5 @@ class Store(ABC):
 
 
 def choices(item: Value | Sequence[Value]) -> Sequence[Value]:
-    """The values that one item of `Partitions` stands for."""
-    return (item,) if isinstance(item, str | int) else item
+    """The values that one item of `Partitions` stands for, each once."""
+    return (item,) if isinstance(item, str | int) else tuple(dict.fromkeys(item))

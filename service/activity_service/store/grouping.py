@@ -4,12 +4,18 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Generic, TypeVar
 
+from activity_service.errors import Unavailable
+from activity_service.store.base import Rejected
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 class Grouper(Generic[Item, Result]):
-    """Runs up to `lanes` groups at once. An item that finds a free lane waits for nothing."""
+    """Runs up to `lanes` groups at once. An item that finds a free lane waits for nothing.
+
+    A group that one of its items may have spoiled is run again item by item, so a failed run must be safe to repeat.
+    """
 
     def __init__(self, run: Callable[[list[Item]], Awaitable[Sequence[Result]]], lanes: int = 1) -> None:
         self._run = run
@@ -43,6 +49,9 @@ class Grouper(Generic[Item, Result]):
         try:
             results = await self._run([item for item, _ in group])
         except Exception as error:
+            if len(group) > 1 and not _is_outage(error):
+                await asyncio.gather(*(self._run_group([member]) for member in group))
+                return
             for _, future in group:
                 if not future.done():
                     future.set_exception(error)
@@ -50,3 +59,7 @@ class Grouper(Generic[Item, Result]):
             for (_, future), result in zip(group, results, strict=True):
                 if not future.done():
                     future.set_result(result)
+
+
+def _is_outage(error: Exception) -> bool:
+    return isinstance(error, Unavailable) and not isinstance(error, Rejected)

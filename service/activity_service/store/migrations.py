@@ -13,7 +13,7 @@ import structlog
 from activity_service.errors import SetupError, Unavailable
 from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Row
-from activity_service.store.session import Session
+from activity_service.store.session import Session, may_pass
 from activity_service.times import system_clock
 
 log = structlog.get_logger()
@@ -76,7 +76,7 @@ class Migrator:
                 return applied
             except Unavailable as error:
                 cause = str(error.__cause__ or error)
-                if time.monotonic() >= give_up:
+                if not may_pass(error) or time.monotonic() >= give_up:
                     raise SetupError(f"Can't migrate {self._address}: {cause}") from error
                 log.info("Waiting for Cassandra", store=str(self._address), cause=cause)
                 await asyncio.sleep(1)

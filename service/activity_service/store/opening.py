@@ -11,7 +11,7 @@ from activity_service.store import migrations
 from activity_service.store.address import CassandraAddress, SqliteAddress, parse_address
 from activity_service.store.base import Store, Table
 from activity_service.store.cassandra import CassandraStore
-from activity_service.store.session import Session
+from activity_service.store.session import Session, may_pass
 from activity_service.store.sqlite import SqliteStore
 
 log = structlog.get_logger()
@@ -45,7 +45,7 @@ async def _open_keyspace(session: Session, address: CassandraAddress, latest: in
             await session.use(address.keyspace)
             return CassandraStore(session, info["shards"], info["created"])
         except Unavailable as error:
-            if time.monotonic() >= give_up:
+            if not may_pass(error) or time.monotonic() >= give_up:
                 raise SetupError(f"Can't read {address}: {error.__cause__}") from error
             log.info("Waiting for Cassandra", store=str(address), cause=error.detail)
             await asyncio.sleep(1)
@@ -57,9 +57,10 @@ async def migrate(url: str, tables: Sequence[Table], *, wait: float = 0, shards:
     if isinstance(address, SqliteAddress):
         await (await open_store(url, tables, shards=shards)).close()
         return []
+    packaged = await asyncio.to_thread(migrations.packaged)
     session = await Session.connect(address, wait)
     try:
-        applied = await migrations.Migrator(session, address, migrations.packaged()).run(shards, wait)
+        applied = await migrations.Migrator(session, address, packaged).run(shards, wait)
     finally:
         await session.close()
     return [migration.name for migration in applied]

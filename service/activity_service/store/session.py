@@ -8,9 +8,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import structlog
-from cassandra import AuthenticationFailed, ConsistencyLevel, DriverException, Unauthorized, UnresolvableContactPoints
+from cassandra import (
+    AuthenticationFailed,
+    ConsistencyLevel,
+    DriverException,
+    InvalidRequest,
+    Unauthorized,
+    UnresolvableContactPoints,
+)
 from cassandra.auth import PlainTextAuthProvider
-from cassandra.cluster import EXEC_PROFILE_DEFAULT, Cluster, ExecutionProfile, NoHostAvailable
+from cassandra.cluster import EXEC_PROFILE_DEFAULT, Cluster, DefaultConnection, ExecutionProfile, NoHostAvailable
 from cassandra.connection import ConnectionException
 from cassandra.policies import (
     DCAwareRoundRobinPolicy,
@@ -18,18 +25,27 @@ from cassandra.policies import (
     FallthroughRetryPolicy,
     TokenAwarePolicy,
 )
-from cassandra.protocol import ErrorMessage
+from cassandra.protocol import ErrorMessage, RequestValidationException
 from cassandra.query import dict_factory
 
-from activity_service.errors import SetupError, Unavailable
+from activity_service.errors import SetupError, Unavailable, quoted
 from activity_service.store.address import CassandraAddress
-from activity_service.store.base import Row
+from activity_service.store.base import Rejected, Row
 
 log = structlog.get_logger()
 
 _MAX_IN_FLIGHT = 512
 _TIMEOUT = 6.0  # Just past Cassandra's own read time-out, whose error says more.
 _FAILURES = (DriverException, ErrorMessage, NoHostAvailable, ConnectionException, OSError)
+
+
+class _QueueingConnection(DefaultConnection):  # type: ignore[misc]
+    """Queues a statement while the socket's buffer is full, as it is during any large write.
+
+    The driver would refuse the statement, and never free its stream id. `_MAX_IN_FLIGHT` bounds the queue.
+    """
+
+    _socket_writable = property(lambda _: True, lambda _, __: None)
 
 
 class Session:
@@ -51,7 +67,7 @@ class Session:
             try:
                 return cls(*await asyncio.to_thread(_connect, address))
             except (NoHostAvailable, UnresolvableContactPoints) as error:
-                causes = list(getattr(error, "errors", {}).values()) or ["no such host"]
+                causes = _causes(error)
             if any(isinstance(cause, AuthenticationFailed) for cause in causes):
                 raise SetupError(f"Cassandra at {address} refused the login. Check USER:PASSWORD in the store URL.")
             if time.monotonic() >= give_up:
@@ -105,6 +121,11 @@ class Session:
         await asyncio.to_thread(self.cluster.shutdown)
 
 
+def may_pass(error: Unavailable) -> bool:
+    """Whether waiting may help at start. A keyspace or table that another machine is making is "invalid" at first."""
+    return not isinstance(error, Rejected) or isinstance(error.__cause__, InvalidRequest)
+
+
 def _resolve(done: asyncio.Future[Any], answer: object) -> None:
     if not done.done():
         done.set_result(answer)
@@ -112,8 +133,26 @@ def _resolve(done: asyncio.Future[Any], answer: object) -> None:
 
 def _unavailable(error: Exception) -> Unavailable:
     if isinstance(error, Unauthorized):
-        return Unavailable("Cassandra refused the service's role access. Grant it the keyspace.")
+        return Rejected("Cassandra refused the service's role access. Grant it the keyspace.")
+    if isinstance(error, InvalidRequest | RequestValidationException):
+        return Rejected(f"Cassandra rejected a statement ({type(error).__name__}).")
     return Unavailable(f"Cassandra did not answer ({type(error).__name__}). Try again.")
+
+
+def _causes(error: Exception) -> list[object]:
+    """The driver gives a cause for each contact point, or a bare list if one answered and then no node was usable."""
+    errors = getattr(error, "errors", {})
+    if isinstance(errors, dict):
+        return list(errors.values()) or ["no such host"]
+    return ["its nodes can't be reached at the addresses that they advertise"]
+
+
+def _check_datacenter(address: CassandraAddress, cluster: Any) -> None:
+    known = sorted({host.datacenter for host in cluster.metadata.all_hosts() if host.datacenter})
+    if address.datacenter and known and address.datacenter not in known:
+        raise SetupError(
+            f"Cassandra at {address} has no datacenter {quoted(address.datacenter)}. It has {', '.join(known)}."
+        )
 
 
 def _connect(address: CassandraAddress) -> tuple[Any, Any]:
@@ -130,6 +169,7 @@ def _connect(address: CassandraAddress) -> tuple[Any, Any]:
         list(address.hosts),
         port=address.port,
         protocol_version=5,
+        connection_class=_QueueingConnection,
         execution_profiles={EXEC_PROFILE_DEFAULT: profile},
         auth_provider=PlainTextAuthProvider(address.user, address.password) if address.user else None,
         ssl_context=ssl.create_default_context() if address.tls else None,
@@ -142,4 +182,5 @@ def _connect(address: CassandraAddress) -> tuple[Any, Any]:
         return cluster, cluster.connect()
     except BaseException:
         cluster.shutdown()
+        _check_datacenter(address, cluster)
         raise

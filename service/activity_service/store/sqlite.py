@@ -28,16 +28,21 @@ class _Lane:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="sqlite")
+        self._closed = False
 
     async def run(self, operation: Callable[[Engine], T]) -> T:
+        if self._closed:
+            raise Unavailable("The embedded store is closed.")
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, operation, self._engine)
         except sqlite3.DatabaseError as error:
             raise Unavailable(f"The embedded store failed: {error}.") from error
 
     async def close(self) -> None:
-        await self.run(Engine.close)
-        self._thread.shutdown(wait=False)
+        if not self._closed:
+            self._closed = True
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._engine.close)
+            self._thread.shutdown(wait=False)
 
 
 class SqliteStore(Store):

@@ -1,31 +1,28 @@
-"""The store's operations as blocking calls on one SQLite connection.
-
-Each table gains `_stamp` and `_expires` columns, which stand for Cassandra's write time and TTL. Deletes are
-remembered in a twin table, so that a late put stays deleted and scans never step over tombstones.
-"""
+"""The store's operations as blocking calls on one SQLite connection."""
 
 import itertools
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from activity_service.errors import SetupError
-from activity_service.store.base import Bound, Key, Mutation, Partitions, Put, Row, Swap, Table, Value, choices
-from activity_service.store.clauses import equal, marks, names, select, slice_of
+from activity_service.store import sqlite_statements as statements
+from activity_service.store.base import Bound, Delete, Key, Mutation, Partitions, Put, Row, Swap, Table, Value, choices
+from activity_service.store.clauses import equal, marks, names, slice_of
 from activity_service.times import MINUTE, SECOND, Clock
 
 _APPLICATION_ID = 0x41435456  # "ACTV"
-_TYPES = {str: "TEXT", int: "INTEGER", bool: "INTEGER"}
-_ALIVE = "(_expires IS NULL OR _expires > ?)"
+_BUSY_MILLISECONDS = 5000
 _TOMBSTONE_LIFE = 10 * MINUTE
 
 
 class Engine:
     def __init__(self, path: str, clock: Clock) -> None:
         self._clock = clock
-        self._db = sqlite3.connect(path, isolation_level=None, timeout=5, check_same_thread=False)
+        self._db = sqlite3.connect(
+            path, isolation_level=None, timeout=_BUSY_MILLISECONDS / 1000, check_same_thread=False
+        )
         self._db.execute("PRAGMA synchronous = FULL")
 
     def close(self) -> None:
@@ -58,21 +55,12 @@ class Engine:
             raise SetupError(f"The file has schema {found}, newer than this release's {version}. Upgrade the service.")
 
     def _declare(self, table: Table) -> None:
-        self._create(table.name, table)
-        if table.guard is None:
-            self._create(f"{table.name}_deleted", table)
+        for statement in statements.create(table):
+            self._db.execute(statement)
         present = {row[1] for row in self._db.execute(f'PRAGMA table_info("{table.name}")')}
-        for column, kind in table.values.items():
+        for column, definition in statements.added_columns(table).items():
             if column not in present:
-                self._db.execute(f'ALTER TABLE "{table.name}" ADD COLUMN "{column}" {_TYPES[kind]}')
-
-    def _create(self, name: str, table: Table) -> None:
-        key = ", ".join(f'"{column}" {_TYPES[table.columns[column]]}' for column in table.key)
-        self._db.execute(
-            f'CREATE TABLE IF NOT EXISTS "{name}" '
-            f"({key}, _stamp INTEGER, _expires INTEGER, PRIMARY KEY ({names(table.key)})) WITHOUT ROWID"
-        )
-        self._db.execute(f'CREATE INDEX IF NOT EXISTS "{name}_expiry" ON "{name}" (_expires) WHERE _expires NOT NULL')
+                self._db.execute(f'ALTER TABLE "{table.name}" ADD COLUMN "{column}" {definition}')
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -113,7 +101,7 @@ class Engine:
         return self._select(table, where, after or (), limit)
 
     def _select(self, table: Table, where: str, values: Sequence[Value], limit: int) -> list[Row]:
-        found = self._db.execute(_select_text(table, where), (*values, self._clock(), limit))
+        found = self._db.execute(statements.select(table, where), (self._clock(), *values, limit))
         rows = [dict(zip(table.columns, row, strict=True)) for row in found]
         for column, kind in table.values.items():
             if kind is bool:
@@ -122,24 +110,28 @@ class Engine:
         return rows
 
     def write(self, mutations: Sequence[Mutation]) -> None:
-        now = self._clock()
         for mutation in mutations:
-            table, key, stamp = mutation.table, mutation.key, mutation.stamp
             if isinstance(mutation, Put):
-                row = (*key, *mutation.values.values(), stamp, self._expiry(mutation.ttl))
-                self._db.execute(_put_text(table, tuple(mutation.values)), (*row, *key, stamp))
+                self._put(mutation)
             else:
-                remove, remember = _delete_texts(table)
-                self._db.execute(remove, (*key, stamp))
-                self._db.execute(remember, (*key, stamp, now + _TOMBSTONE_LIFE))
+                self._delete(mutation)
+
+    def _put(self, put: Put) -> None:
+        row = (*put.key, *put.values.values(), put.stamp, self._expiry(put.ttl))
+        self._db.execute(statements.put(put.table, tuple(put.values)), row)
+
+    def _delete(self, delete: Delete) -> None:
+        remember, remove, thin = statements.delete(delete.table)
+        self._db.execute(remember, (*delete.key, delete.stamp, self._clock() + _TOMBSTONE_LIFE))
+        if not self._db.execute(remove, (*delete.key, delete.stamp)).rowcount:
+            self._db.execute(thin, (delete.stamp, *delete.key))
 
     def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int) -> Swap:
-        where = f'FROM "{table.name}" WHERE {equal(table.key)}'
-        found = self._db.execute(f'SELECT "{table.guard}" {where} AND {_ALIVE}', (*key, self._clock())).fetchone()
+        found = self._db.execute(statements.guard(table), (self._clock(), *key)).fetchone()
         if (found[0] if found else None) != expected:
             return Swap.LOST
         if values is None:
-            self._db.execute(f"DELETE {where}", key)
+            self._db.execute(f'DELETE FROM "{table.name}" WHERE {equal(table.key)}', key)
         else:
             row = (*key, *(values[column] for column in table.values), self._expiry(ttl))
             self._db.execute(
@@ -155,34 +147,27 @@ class Engine:
         more = False
         for table in tables:
             key = names(table.key)
-            for name in (table.name,) if table.guard else (table.name, f"{table.name}_deleted"):
+            for name in statements.parts(table):
                 expired = f'SELECT {key} FROM "{name}" WHERE _expires <= ? LIMIT ?'
                 removed = self._db.execute(f'DELETE FROM "{name}" WHERE ({key}) IN ({expired})', (self._clock(), most))
                 more |= removed.rowcount == most
+        return self._give_back(most) or more
+
+    def _give_back(self, most: int) -> bool:
+        """Return up to `most` free pages to the file system. True if some are left."""
+        before = self._free_pages()
+        if not before:
+            return False
         self._db.executescript(f"PRAGMA incremental_vacuum({most:d})")
-        return more
+        if 0 < self._free_pages() < before:
+            return True
+        # The file shrinks only at a checkpoint. Waiting for readers would hold up commits, and the next one will do.
+        self._db.execute("PRAGMA busy_timeout = 0")
+        try:
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        finally:
+            self._db.execute(f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}")
+        return False
 
-
-@cache
-def _select_text(table: Table, where: str) -> str:
-    return f"{select(table)} WHERE {where} AND {_ALIVE} ORDER BY {names(table.key)} LIMIT ?"
-
-
-@cache
-def _put_text(table: Table, given: tuple[str, ...]) -> str:
-    changed = (*given, "_stamp", "_expires")
-    assignments = ", ".join(f'"{column}" = excluded."{column}"' for column in changed)
-    return (
-        f'INSERT INTO "{table.name}" ({names((*table.key, *changed))}) SELECT {marks(len(table.key) + len(changed))} '
-        f'WHERE NOT EXISTS (SELECT 1 FROM "{table.name}_deleted" WHERE {equal(table.key)} AND _stamp >= ?) '
-        f"ON CONFLICT ({names(table.key)}) DO UPDATE SET {assignments} WHERE excluded._stamp >= _stamp"
-    )
-
-
-@cache
-def _delete_texts(table: Table) -> tuple[str, str]:
-    return (
-        f'DELETE FROM "{table.name}" WHERE {equal(table.key)} AND _stamp <= ?',
-        f'INSERT INTO "{table.name}_deleted" VALUES ({marks(len(table.key) + 2)}) ON CONFLICT ({names(table.key)}) '
-        "DO UPDATE SET _stamp = max(_stamp, excluded._stamp), _expires = excluded._expires",
-    )
+    def _free_pages(self) -> int:
+        return int(self._db.execute("PRAGMA freelist_count").fetchone()[0])
