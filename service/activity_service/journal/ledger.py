@@ -2,7 +2,6 @@
 
 import asyncio
 import enum
-import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +27,7 @@ Rule = Callable[[T | None, int], T | None]
 SWAPS = Counter("activity_swaps", "Swaps of records, by how they ended.", ["kind", "outcome"])
 
 _PATIENCE = 10 * SECOND
+_MOST_SENDS = 12
 _MOST_IN_A_FOLD = 64
 _CACHE_BYTES = 4 * 1024 * 1024
 _CACHE_OVERHEAD = 500
@@ -233,7 +233,7 @@ class Ledger(Generic[T]):
     async def _swap_for_certain(self, subject: str, old: Head[T], new: Head[T], row: Row) -> bool:
         """An unknown swap is sent again. If it then loses, it may have lost to itself, and the lineage tells."""
         give_up = self._runtime.clock() + _PATIENCE
-        for attempt in itertools.count():
+        for attempt in range(_MOST_SENDS):
             outcome = await self._swap(subject, old, new, row)
             if outcome is Swap.APPLIED or (outcome is Swap.LOST and attempt == 0):
                 return outcome is Swap.APPLIED
@@ -243,7 +243,7 @@ class Ledger(Generic[T]):
                 break
             if self._runtime.clock() > give_up:
                 break
-            await self._runtime.pause(attempt, most=0.5)
+            await self._runtime.pause(attempt, most=0.3)
         raise Unavailable("The store did not say whether the write was applied. Read the record, or try again.")
 
     async def _swap(self, subject: str, old: Head[T], new: Head[T], row: Row) -> Swap:

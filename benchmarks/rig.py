@@ -1,0 +1,115 @@
+"""What a benchmark runs on: one Cassandra node, keyspaces, and processes on loopback."""
+
+import asyncio
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+import msgspec
+import psutil
+
+from activity_service.store.opening import migrate
+from activity_service.tables import TABLES
+
+ROOT = Path(__file__).parent.parent
+
+
+class Refused(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Instance:
+    url: str
+    process: psutil.Process
+    http: aiohttp.ClientSession
+
+    async def call(self, method: str, path: str, body: object = None, headers: dict[str, str] | None = None) -> Any:
+        """Any answer but a success ends the benchmark."""
+        data = None if body is None else msgspec.json.encode(body)
+        async with self.http.request(method, self.url + path, data=data, headers=headers) as response:
+            answer = await response.read()
+        if response.status >= 300:
+            raise Refused(f"{method} {path}: {response.status} {answer[:300]!r}")
+        return msgspec.json.decode(answer) if answer else None
+
+    @property
+    def megabytes(self) -> float:
+        return float(self.process.memory_info().rss) / 1e6
+
+    @property
+    def cpu_seconds(self) -> float:
+        return float(sum(self.process.cpu_times()[:2]))
+
+
+class Rig:
+    """One measure's keyspaces and processes. `scale` shrinks every size and duration, for a quick look."""
+
+    def __init__(self, contact: str, scale: float, http: aiohttp.ClientSession, cleanup: AsyncExitStack) -> None:
+        self.scale = scale
+        self.http = http
+        self._contact = contact
+        self._cleanup = cleanup
+
+    def size(self, full: int) -> int:
+        return max(1, round(full * self.scale))
+
+    async def keyspace(self) -> str:
+        url = f"cassandra://{self._contact}/benchmark_{secrets.token_hex(4)}?replication=1"
+        await migrate(url, TABLES, wait=60)
+        return url
+
+    async def service(self, store: str | None = None, *flags: str) -> Instance:
+        port = free_port()
+        options = ("--store", store or await self.keyspace(), "--port", str(port), "--log-level", "warning")
+        return await self._start(port, "activity_service", "serve", *options, *flags)
+
+    async def baseline(self) -> Instance:
+        port = free_port()
+        return await self._start(port, "benchmarks.baseline", await self.keyspace(), str(port))
+
+    async def _start(self, port: int, *arguments: str) -> Instance:
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("ACTIVITY_")}
+        process = subprocess.Popen([sys.executable, "-m", *arguments], cwd=ROOT, env=environment)
+        self._cleanup.push_async_callback(asyncio.to_thread, process.wait)
+        self._cleanup.callback(process.terminate)
+        instance = Instance(f"http://127.0.0.1:{port}", psutil.Process(process.pid), self.http)
+        while process.poll() is None:
+            with suppress(aiohttp.ClientError, Refused):
+                await instance.call("GET", "/readyz")
+                return instance
+            await asyncio.sleep(0.1)
+        raise Refused(f"{arguments[0]} exited with {process.returncode}")
+
+
+@asynccontextmanager
+async def rig(contact: str, scale: float) -> AsyncIterator[Rig]:
+    connector, patient = aiohttp.TCPConnector(limit=0), aiohttp.ClientTimeout()
+    async with AsyncExitStack() as cleanup, aiohttp.ClientSession(connector=connector, timeout=patient) as http:
+        yield Rig(contact, scale, http, cleanup)
+
+
+@contextmanager
+def cassandra_node() -> Iterator[str]:
+    """With the commit log synced periodically, as on a node of a stock cluster."""
+    with tempfile.TemporaryDirectory(prefix="activity-benchmark-") as folder:
+        launcher = [sys.executable, str(ROOT / "scripts" / "cassandra")]
+        up = [*launcher, "up", "--dir", folder, "--port", "9342", "--commitlog", "periodic"]
+        try:
+            yield subprocess.run(up, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+        finally:
+            subprocess.run([*launcher, "down", "--dir", folder], check=False)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
