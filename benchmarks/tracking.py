@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 import time
 import uuid
 from datetime import UTC, datetime, timedelta
@@ -102,24 +103,25 @@ async def contention(rig: Rig) -> None:
 
 
 async def deadlines(rig: Rig) -> None:
-    """Watched through the complete requests alone, since a query that met an overdue one would fail it itself."""
+    """Watched through a metric, since a query that met an overdue request would fail it itself."""
     instance, count = await rig.service(), rig.size(5000)
     due = datetime.now(UTC) + timedelta(seconds=2 + count / 300)
     await in_parallel([partial(instance.call, "POST", "/v1/requests", {"deadline": due.isoformat()})] * count)
     await asyncio.sleep(due.timestamp() - time.time())
-    while (failed := await _count(instance, "state=2")) < count and time.time() < due.timestamp() + 120:
-        await asyncio.sleep(2)
-    seconds, left = time.time() - due.timestamp(), await _count(instance, "in_flight=true")
+    while (failed := await _commits(instance) - count) < count and time.time() < due.timestamp() + 120:
+        await asyncio.sleep(0.5)
+    seconds, left = (
+        time.time() - due.timestamp(),
+        len((await instance.call("GET", "/v1/requests?in_flight=true"))["items"]),
+    )
     figure = f"{failed:,} failed within {seconds:.0f} s, {left} in flight"
     report(f"{count:,} deadlines at once", figure, "none stays in flight")
 
 
-async def _count(instance: Instance, query: str) -> int:
-    count, cursor = 0, ""
-    while cursor is not None:
-        page = await instance.call("GET", f"/v1/requests?{query}&limit=1000&cursor={cursor}")
-        count, cursor = count + len(page["items"]), page["next_cursor"]
-    return count
+async def _commits(instance: Instance) -> int:
+    async with instance.http.get(f"{instance.url}/metrics") as response:
+        metrics = await response.text()
+    return int(float(re.findall(r'activity_swaps_total{kind="request",outcome="applied"} (\S+)', metrics)[0]))
 
 
 async def idle(rig: Rig) -> None:

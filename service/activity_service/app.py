@@ -20,6 +20,7 @@ from activity_service.web.gateway import Gateway
 from activity_service.web.operation import OperationRoutes
 
 SERVICE = web.AppKey("service", Service)
+GATEWAY = web.AppKey("gateway", Gateway)
 
 
 def create_app(
@@ -31,6 +32,7 @@ def create_app(
     """
     gateway = Gateway(settings, Access(settings))
     app = web.Application(middlewares=[gateway.middleware])
+    app[GATEWAY] = gateway
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
         async with running(settings, store, clock) as service:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import structlog
 from aiohttp import web
 
-from activity_service.app import create_app
+from activity_service.app import GATEWAY, create_app
 from activity_service.errors import SetupError
 from activity_service.settings import Settings
 from activity_service.store.address import parse_address
@@ -21,9 +21,9 @@ T = TypeVar("T")
 
 log = structlog.get_logger()
 
-DRAIN_SECONDS = 25
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _BACKLOG = 2048
+_LAST_REPLIES_WITHIN = 2
 _LONGEST_LINE = 256 * 1024  # Room for a query with eight values of 2 KiB, percent-encoded, and its cursor.
 
 
@@ -41,10 +41,23 @@ def _new_loop() -> asyncio.AbstractEventLoop:
     return asyncio.new_event_loop()
 
 
+class _Runner(web.AppRunner):
+    async def cleanup(self) -> None:
+        """aiohttp stops reading as soon as it shuts down, which would strand a call whose body is still arriving."""
+        for site in self.sites:
+            await site.stop()
+        await self.app[GATEWAY].drain()
+        await super().cleanup()
+
+
 def make_runner(app: web.Application) -> web.AppRunner:
     """A handler is cancelled when its caller hangs up. Writes run in tasks of their own, and are not."""
-    return web.AppRunner(
-        app, access_log=None, handler_cancellation=True, shutdown_timeout=DRAIN_SECONDS, max_line_size=_LONGEST_LINE
+    return _Runner(
+        app,
+        access_log=None,
+        handler_cancellation=True,
+        shutdown_timeout=_LAST_REPLIES_WITHIN,
+        max_line_size=_LONGEST_LINE,
     )
 
 

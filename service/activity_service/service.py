@@ -20,12 +20,13 @@ class Service:
         self.journal = Journal(runtime)
         self.tracker = Tracker(runtime, self.journal)
         self.repair = Repair(runtime, self.tracker.ledger)
-        self.finder = Finder(runtime, self.tracker, self.repair)
+        deadlines = Deadlines(runtime, self.tracker.ledger, self.repair)
+        self.finder = Finder(runtime, self.tracker, self.repair, deadlines)
         self.followers = Followers(
             runtime,
             [
                 JournalReader(runtime, self.journal, {notes.KIND: self.repair.settle}, []).duty,
-                Deadlines(runtime, self.tracker.ledger, self.repair).duty,
+                deadlines.duty,
                 Sweep(runtime, self.repair, self.tracker.locks).duty,
             ],
         )

@@ -24,6 +24,13 @@ class Deadlines:
         self._repair = repair
         self._resume: dict[int, Bound] = {}
 
+    async def catch_up(self) -> None:
+        """For a query that would not meet an overdue request among those in flight. It does one batch of each shard."""
+        store = self._runtime.store
+        due = Bound((timer_value(self._runtime.clock()),))
+        rows = await store.scan(REQUEST_INDEX, (DEADLINE, INITIATED, range(store.shards), 0), limit=_BATCH, end=due)
+        self._repair.check_later(await self._lapse_all(rows))
+
     async def _fail_overdue(self, lease: Lease) -> bool:
         """Each pass starts afresh, since a deadline may be set in the past. It steps over what it can't end."""
         now = self._runtime.clock()
@@ -34,15 +41,18 @@ class Deadlines:
             start=self._resume.pop(lease.shard, None),
             end=Bound((timer_value(now),)),
         )
-        ended = await asyncio.gather(*map(self._lapse, rows))
-        if leftovers := [row for row, done in zip(rows, ended, strict=True) if not done]:
-            await self._repair.check(leftovers)
+        await self._repair.check(await self._lapse_all(rows))
         if len(rows) < _BATCH:
             lease.checkpoints[NAME] = now
             return False
         last = rows[-1]
         self._resume[lease.shard] = Bound((last["key_value"], last["recency"], last["uuid"]), inclusive=False)
         return True
+
+    async def _lapse_all(self, rows: list[Row]) -> list[Row]:
+        """Returns the keys that are left over."""
+        ended = await asyncio.gather(*map(self._lapse, rows))
+        return [row for row, done in zip(rows, ended, strict=True) if not done]
 
     async def _lapse(self, row: Row) -> bool:
         """True if this call ended the request, and with that removed the key."""

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from activity_service.journal.heads import Head
 from activity_service.runtime import Runtime
+from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.definitions import is_reserved
 from activity_service.tracking.keys import keys_of
 from activity_service.tracking.planning import Plan, Position, plan_for
 from activity_service.tracking.query import Query
-from activity_service.tracking.record import Record
+from activity_service.tracking.record import COMPLETE, STATES, Record
 from activity_service.tracking.repair import Repair, key_of
 from activity_service.tracking.scanning import Candidate, Scanner
 from activity_service.tracking.tracker import Tracker
@@ -29,11 +30,12 @@ class Page:
 
 
 class Finder:
-    def __init__(self, runtime: Runtime, tracker: Tracker, repair: Repair) -> None:
+    def __init__(self, runtime: Runtime, tracker: Tracker, repair: Repair, deadlines: Deadlines) -> None:
         self._shards = runtime.store.shards
         self._ledger = tracker.ledger
         self._catalog = tracker.catalog
         self._repair = repair
+        self._deadlines = deadlines
         self._scanner = Scanner(runtime.store, tracker.catalog)
 
     async def plan(self, query: Query) -> Plan:
@@ -42,6 +44,8 @@ class Finder:
 
     async def page(self, query: Query, limit: int, after: Position | None = None) -> Page:
         """It looks one request ahead, so that a cursor never leads to an empty page."""
+        if COMPLETE in query.states and (query.states != STATES or "outcome" in query.conditions):
+            await self._deadlines.catch_up()
         plan = await self.plan(query)
         records: dict[str, Record] = {}
         size, last = 0, None

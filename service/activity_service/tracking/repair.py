@@ -42,6 +42,8 @@ class Repair:
 
     async def check(self, rows: Sequence[Row]) -> None:
         """Judge these rows of the index against their requests."""
+        if not rows:
+            return
         by_request: dict[str, list[Row]] = {}
         for row in rows:
             by_request.setdefault(row["uuid"], []).append(row)

@@ -64,6 +64,9 @@ class Request(Shape):
     finished = Time("When it reached state 2.", dump_only=True)
     expires = Time("When it will be removed.", dump_only=True)
     version = Whole("Rises with each change. It is also the ETag.", 1, MAX_VERSION, dump_only=True)
+    attempt = Whole("How often queued work has been claimed.", 0, MAX_VERSION, dump_only=True)
+    lease = Object("The claim that a worker has on it.", dump_only=True)
+    trigger = Object("The trigger that made it.", dump_only=True)
     warnings = many(fields.String(), "Index parts that have no value.", dump_only=True)
 
 

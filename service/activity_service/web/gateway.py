@@ -50,6 +50,7 @@ class Gateway:
         self._access = access
         self._public_url = settings.public_url.rstrip("/")
         self._in_progress = 0
+        self._draining = False
 
     def add(self, app: web.Application, endpoint: Endpoint, handler: Handler) -> None:
         # aiohttp's own pattern for a segment leaves out braces, which a uuid may have.
@@ -58,12 +59,21 @@ class Gateway:
         if endpoint.method == "GET" and not endpoint.holds:
             app.router.add_route("HEAD", pattern, self._serving(endpoint, handler))
 
+    async def drain(self) -> None:
+        """Wait for the calls in progress. From now on each reply closes its connection, so that they run out."""
+        self._draining = True
+        give_up = time.monotonic() + CALL_TIMEOUT
+        while self._in_progress and time.monotonic() < give_up:
+            await asyncio.sleep(0.01)
+
     @web.middleware
     async def middleware(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
         began, status = time.perf_counter(), _HUNG_UP
         try:
             response = await self._answer(request, handler)
             status = response.status
+            if self._draining:
+                response.force_close()
             return response
         finally:
             self._record(request, status, time.perf_counter() - began)
