@@ -11,7 +11,6 @@ from dataclasses import fields
 import pytest
 import yaml
 
-from activity_service.server import DRAIN_SECONDS
 from activity_service.settings import Settings, variable
 from activity_service.store.address import parse_address
 from tests.support.machine import CHECKOUT, clean_environment
@@ -19,6 +18,7 @@ from tests.support.nodes import IMAGE
 
 DOCKERFILE = CHECKOUT / "Dockerfile"
 SHAPES = {"compose.yaml": (1, 1), "compose.cluster.yaml": (3, 2)}
+STOPS_WITHIN = 30  # Seconds, as docs/deployment.md promises.
 
 
 def instructions(name):
@@ -120,4 +120,4 @@ def test_compose_does_not_serve_without_a_key(compose):
 
 
 def test_an_instance_is_given_time_to_finish_its_calls(compose):
-    assert all(int(each["stop_grace_period"].removesuffix("s")) > DRAIN_SECONDS for each in compose.instances)
+    assert all(int(each["stop_grace_period"].removesuffix("s")) > STOPS_WITHIN for each in compose.instances)
