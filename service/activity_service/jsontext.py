@@ -111,4 +111,6 @@ def _diagnose(text: str, error: Exception) -> str:
         return "it has a lone surrogate; send both halves of the pair, or the character itself"
     except (RecursionError, ValueError):
         pass
-    return f"{constants[0]} is not a JSON number; send null or a string" if constants else str(error).lower()
+    if constants:
+        return f"{constants[0]} is not a JSON number; send null or a string"
+    return "a number is too large for a 64-bit float; send it as a string" if "range" in str(error) else str(error)

@@ -66,15 +66,17 @@ def _texts(name: str, values: Sequence[Json]) -> tuple[str, ...]:
         if isinstance(value, dict):
             example = f"{name}.{next(iter(value), 'id')}"
             raise Invalid(
-                f"{quoted(name)} is indexed, but holds an object. Index a path inside it, as in {quoted(example)}."
+                f"data: {quoted(name)} is indexed, but holds an object. Index a path inside it, as in {quoted(example)}."
             )
         text = spell(value)
         if "\0" in text:
             raise Invalid(
-                f"{quoted(name)} is indexed, but its text has a NUL, which ends a key's part. Remove the NUL."
+                f"data: {quoted(name)} is indexed, but its text has a NUL, which ends a key's part. Remove the NUL."
             )
         if len(text.encode()) > MAX_VALUE_BYTES:
-            raise OverLimit(f"{quoted(name)} is indexed, but is over {MAX_VALUE_BYTES:,} bytes. Index a shorter value.")
+            raise OverLimit(
+                f"data: {quoted(name)} is indexed, but is over {MAX_VALUE_BYTES:,} bytes. Index a shorter value."
+            )
         texts[text] = None
         if len(texts) > MAX_KEYS:
             raise _too_many_keys(f"{quoted(name)} has more than {MAX_KEYS:,} values")

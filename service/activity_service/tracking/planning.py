@@ -9,7 +9,7 @@ from typing import NamedTuple
 from activity_service.errors import Invalid, OverLimit
 from activity_service.store import Bound, Row
 from activity_service.times import CursorTime
-from activity_service.tracking.definitions import STATE, Definition, definition_named
+from activity_service.tracking.definitions import BOUNDS, STATE, Definition, definition_named
 from activity_service.tracking.keys import shard_of
 from activity_service.tracking.query import MAX_COMBINATIONS, Query, number_in
 from activity_service.tracking.record import Record
@@ -140,6 +140,8 @@ def plan_for(query: Query, names: Sequence[str]) -> Plan:
             f'Name those parts too, or add "{wanted}" to data.indices of the requests to be found.',
             code="no_index",
         )
+    if not serving and (hint := _misunderstanding(query)):
+        return Plan(query, (), (f"No index holds {wanted}. {hint}",))
     if not serving:
         return Plan(
             query, (), (f'No index holds {wanted}. To find a request this way, add "{wanted}" to its data.indices.',)
@@ -149,6 +151,14 @@ def plan_for(query: Query, names: Sequence[str]) -> Plan:
     return Plan(
         query, serving, tuple(f"The index {name} was not read: it doesn't begin with {wanted}." for name in unfit)
     )
+
+
+def _misunderstanding(query: Query) -> str | None:
+    if "uuid" in query.conditions:
+        return "To read a request by its own uuid, GET /v1/requests/{uuid}."
+    if any(name.endswith("]") for name in query.conditions):
+        return f"The bounds are {', '.join(BOUNDS)}; for equality, give the path alone."
+    return None
 
 
 def _some(names: list[str]) -> str:

@@ -8,7 +8,7 @@ from activity_service.jsontext import JsonObject
 REDACTED = "REDACTED"
 
 # The URL is not validated, so this errs toward hiding: the password runs to the last @ before the path.
-_PASSWORD = re.compile(r"^(\s*(?:[\w+.:-]*//)?[^:/?#]*:)(?!\d*/|\d+\?)(?:[^/]*|[^@]*)@")
+_PASSWORD = re.compile(r"^(?!mailto:)(\s*(?:[\w+.:-]*//)?[^:/?#\[]*:)(?!\d*/|\d+\?)(?:[^/]*|[^@]*)@")
 
 
 class Redactor:

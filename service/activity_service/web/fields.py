@@ -19,8 +19,6 @@ _MESSAGES = {"required": "is required", "null": "can't be null"}
 class Shape(Schema):
     """Refuses an unknown field. A `dump_only` field is ignored on input, so that a reply can be sent back."""
 
-    error_messages = {"type": "must be a JSON object"}  # noqa: RUF012
-
     class Meta:
         unknown = EXCLUDE
 
@@ -37,11 +35,9 @@ class Shape(Schema):
     def refuse_unknown(self, sent: JsonObject, noun: str = "field") -> None:
         if not sent.keys() <= self.fields.keys():
             known = [field.data_key or name for name, field in self.fields.items()]
-            unknown = [name for name in sent if name not in known][:_FAULTS_SHOWN]
-            if unknown:
-                raise ValidationError(
-                    {quoted(name): [f"is not a known {noun}. {self._hint(name)}"] for name in unknown}
-                )
+            if unknown := [name for name in sent if name not in known][:_FAULTS_SHOWN]:
+                are = f"is not a known {noun}" if len(unknown) == 1 else f"are not known {noun}s"
+                raise ValidationError(f"{', '.join(map(quoted, unknown))} {are}. {self._hint(unknown[0])}")
 
     def _hint(self, name: str) -> str:
         known = [field.data_key or name for name, field in self.load_fields.items()]
@@ -172,7 +168,9 @@ class Part(fields.Nested):
         super().__init__(shape, **_options(meaning, options))
 
     def _deserialize(self, value: Json, *arguments: Any, **options: Any) -> Any:
-        if isinstance(value, dict) and isinstance(self.schema, Shape):
+        if not isinstance(value, dict):
+            raise ValidationError(f"must be an object with {' and '.join(self.schema.fields)}, and is {_kind(value)}")
+        if isinstance(self.schema, Shape):
             self.schema.refuse_unknown(value)
         return super()._deserialize(value, *arguments, **options)
 
