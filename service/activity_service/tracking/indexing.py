@@ -64,9 +64,9 @@ def _texts(name: str, values: Sequence[Json]) -> tuple[str, ...]:
     texts: dict[str, None] = {}
     for value in values:
         if isinstance(value, dict):
-            example = f"{name}.{next(iter(value), 'id')}"
+            example = quoted(f"{name}.{next(iter(value), 'id')}")
             raise Invalid(
-                f"data: {quoted(name)} is indexed, but holds an object. Index a path inside it, as in {quoted(example)}."
+                f"data: {quoted(name)} is indexed, but holds an object. Index a path inside it, as in {example}."
             )
         text = spell(value)
         if "\0" in text:

@@ -1,0 +1,118 @@
+"""Bugs to plant in the real code. Each takes pytest's `monkeypatch`."""
+
+import dataclasses
+
+from msgspec.structs import replace
+
+from activity_service.journal.heads import Lineage
+from activity_service.journal.ledger import Ledger
+from activity_service.journal.locks import Locks
+from activity_service.journal.versions import Precondition
+from activity_service.store import Swap
+from activity_service.store.sqlite_engine import Engine
+from activity_service.tracking import rules
+from activity_service.tracking.deadlines import Deadlines
+from activity_service.tracking.finder import Finder
+from activity_service.tracking.query import Query
+from activity_service.tracking.repair import Repair
+from activity_service.tracking.scanning import Scanner
+from activity_service.tracking.sweep import Sweep
+from activity_service.tracking.tables import REQUEST
+from activity_service.tracking.writing import IndexEffects
+
+
+async def _nothing(*_):
+    return None
+
+
+def keys_written_after_the_swap(patch):
+    ahead, behind = IndexEffects.ahead, IndexEffects.behind
+
+    async def journal_only(effects, store, entry):
+        effects.entry = entry
+        await store.write([entry])
+
+    async def keys_then_cleaning(effects, store):
+        await ahead(effects, store, effects.entry)
+        await behind(effects, store)
+
+    patch.setattr(IndexEffects, "ahead", journal_only)
+    patch.setattr(IndexEffects, "behind", keys_then_cleaning)
+
+
+def unconditional_swap(patch):
+    swap = Engine.swap
+
+    def overwrite(engine, table, key, expected, values, ttl):
+        if table is REQUEST:
+            expected = (engine.get(table, key) or {}).get(table.guard)
+        return swap(engine, table, key, expected, values, ttl)
+
+    patch.setattr(Engine, "swap", overwrite)
+
+
+def unknown_swap_taken_for_applied(patch):
+    swap = Ledger._swap
+
+    async def hopeful(*arguments):
+        outcome = await swap(*arguments)
+        return Swap.APPLIED if outcome is Swap.UNKNOWN else outcome
+
+    patch.setattr(Ledger, "_swap", hopeful)
+
+
+def swap_that_lost_to_itself_taken_for_lost(patch):
+    patch.setattr(Lineage, "__contains__", lambda *_: False)
+
+
+def if_match_ignored(patch):
+    patch.setattr(Precondition, "check", lambda *_: None)
+
+
+def any_state_accepted(patch):
+    update = rules.update
+
+    def lenient(record, sent, now):
+        return update(replace(record, state=0) if record.in_flight and "state" in sent else record, sent, now)
+
+    patch.setattr(rules, "update", lenient)
+
+
+def slow_create_not_fenced(patch):
+    async def holder(locks, lock):
+        record = await locks._ledger.read(lock["holder"])
+        return record if record and record.in_flight and record.ticket == lock["ticket"] else None
+
+    patch.setattr(Locks, "holder", holder)
+
+
+def states_scanned_backwards(patch):
+    read = Scanner._read
+
+    async def backwards(scanner, round_, leg, plan):
+        query = dataclasses.replace(plan.query, states=plan.query.states[::-1])
+        await read(scanner, round_, leg, dataclasses.replace(plan, query=query))
+
+    patch.setattr(Scanner, "_read", backwards)
+
+
+def state_of_a_hit_not_checked(patch):
+    matches = Query.matches
+    patch.setattr(Query, "matches", lambda query, record: matches(dataclasses.replace(query, states=(0, 1, 2)), record))
+
+
+def request_returned_at_every_key(patch):
+    verify = Finder._verify
+    patch.setattr(Finder, "_verify", lambda finder, plan, _, *rest: verify(finder, plan, None, *rest))
+
+
+def no_sweep(patch):
+    patch.setattr(Sweep, "_step", _nothing)
+
+
+def no_deadline_follower(patch):
+    patch.setattr(Deadlines, "_fail_overdue", _nothing)
+
+
+def repair_that_crashes(patch):
+    patch.setattr(Repair, "settle", lambda *_: 1 / 0)

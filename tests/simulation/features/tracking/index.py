@@ -1,0 +1,56 @@
+"""Works out from the stored requests what the index must hold. It shares no code with the service."""
+
+import itertools
+import json
+import zlib
+from datetime import date, timedelta
+
+from tests.simulation.features.tracking.sightings import COMPLETE, SECOND, values_at
+from tests.simulation.history import Violation
+
+INDEX_EQUALS_ROWS = "after repair the index equals the rows"
+DEADLINES_END = "an overdue request is failed unasked"
+
+_COLUMNS = ("key_name", "state", "shard", "day", "key_value", "recency", "uuid", "expires")
+
+
+def check(dump, skew):
+    records = [json.loads(row["document"]) for row in dump.rows["request"] if row["document"]]
+    others = {record["uuid"] for record in records if "origin" not in record.get("data", {})}
+    required, allowed = set(), set()
+    for record in records:
+        if record["uuid"] in others:
+            continue
+        keys = set(_keys(record, dump.shards))
+        allowed |= keys  # The keys of an expired request go by their own TTL, a little after it.
+        if not 0 < _expires(record) <= dump.ended + skew:
+            required |= keys
+        if record.get("state") != COMPLETE and record.get("deadline", dump.began) < dump.began - skew:
+            yield Violation(DEADLINES_END, f"{record['uuid']} is in flight after {record['deadline']}")
+    stored = {tuple(map(row.get, _COLUMNS)) for row in dump.rows["request_index"] if row["uuid"] not in others}
+    yield from (Violation(INDEX_EQUALS_ROWS, f"it lacks {key}") for key in sorted(required - stored))
+    yield from (Violation(INDEX_EQUALS_ROWS, f"it has the stray {key}") for key in sorted(stored - allowed))
+
+
+def _expires(record):
+    return record["finished"] + record["ttl"] * SECOND if "finished" in record and record["ttl"] else 0
+
+
+def _keys(record, shards):
+    uuid, state, created = record["uuid"], record.get("state", 0), record["created"]
+    day = (date(1970, 1, 1) + timedelta(microseconds=created)).toordinal() if state == COMPLETE else 0
+    for name in {*record["data"]["indices"], "state"}:
+        parts = name.split(",")
+        choices = [[state] if part == "state" else values_at(record["data"], part) for part in parts]
+        if not choices[0]:
+            continue
+        for values in itertools.product(*(each or [""] for each in choices)):
+            hashed = [str(value) for part, value in zip(parts, values, strict=True) if part != "state"] or [uuid]
+            text = "".join(f"{value}\0" for value in values)
+            yield name, state, _shard(hashed, shards), day, text, -created, uuid, _expires(record)
+    if state != COMPLETE and "deadline" in record:
+        yield ",deadline", 0, _shard([uuid], shards), 0, f"{record['deadline']:018d}\0", -created, uuid, 0
+
+
+def _shard(texts, shards):
+    return zlib.crc32("\0".join(texts).encode()) % shards

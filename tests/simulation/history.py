@@ -1,0 +1,68 @@
+"""What the clients saw. With a dump of the tables, it is all that a check may know."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+NO_ANSWER = 0
+
+
+@dataclass(eq=False)
+class Call:
+    """Times are microseconds on the clients' one clock, which never gives the same time twice."""
+
+    operation: Any
+    began: int
+    ended: int = 0
+    status: int = NO_ANSWER
+    reply: Any = None
+
+    @property
+    def acknowledged(self):
+        return 200 <= self.status < 300
+
+    @property
+    def refused(self):
+        return 400 <= self.status < 500
+
+    @property
+    def over(self):
+        """When it can no longer take effect. A call that got a 503 or no answer always can."""
+        return self.ended if self.acknowledged or self.refused else math.inf
+
+    def __str__(self):
+        return f"[{self.began}..{self.ended}] {self.operation} -> {self.status or 'no answer'}"
+
+
+@dataclass
+class History:
+    skew: int
+    """The most by which an instance's clock differs from the clients'."""
+    calls: list[Call] = field(default_factory=list)
+
+    def of(self, *operations):
+        return [call for call in self.calls if isinstance(call.operation, operations)]
+
+    def lines(self):
+        return [f"{call} {call.reply}" for call in self.calls]
+
+    def digest(self):
+        return hashlib.sha256("\n".join(self.lines()).encode()).hexdigest()
+
+
+class Dump(NamedTuple):
+    """Every row, by the name of its table."""
+
+    rows: dict[str, list[dict]]
+    shards: int
+    began: int
+    ended: int
+
+
+class Violation(NamedTuple):
+    rule: str
+    detail: str
+
+    def __str__(self):
+        return f"{self.rule}: {self.detail}"

@@ -1,0 +1,167 @@
+"""Where the actors play: the simulated cluster, or a real one. The plot and the checks are the same on both."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+from random import Random
+
+from activity_service.tables import TABLES
+from activity_service.times import SECOND
+from tests.simulation.history import Call, Dump, History, Violation
+
+NO_CRASH = "no call or chore crashes"
+
+_PATIENCE = 60
+_REPAIR_TIME = 90 * SECOND
+_BETWEEN_DUMPS = 3
+
+
+class Operation(ABC):
+    """One call to the API, as a frozen dataclass. Either way of making it gives the status and the JSON reply."""
+
+    writes = False
+
+    @abstractmethod
+    async def direct(self, service): ...
+
+    @abstractmethod
+    async def over_http(self, session):
+        """`session` is an aiohttp session whose base is one instance."""
+
+
+async def exchange(session, method, path, **options):
+    async with session.request(method, path, **options) as response:
+        return response.status, await response.json(content_type=None)
+
+
+class Feature(ABC):
+    """One feature's actors and checks, made anew for each run."""
+
+    def __init__(self, stage):
+        self.stage = stage
+        self.figures = Counter()
+        """What the checks had to work on, so that a run that checks nothing can be told from one that passes."""
+
+    @abstractmethod
+    def actors(self):
+        """Coroutines that make calls while `stage.playing`. They take all their randomness from `stage.random`."""
+
+    @abstractmethod
+    async def last_look(self):
+        """Calls that show where everything ended, once the faults are over."""
+
+    @abstractmethod
+    def check_history(self, history):
+        """Yields violations."""
+
+    def check_tables(self, dump):
+        """Yields what the followers should have put right. It is asked again until their time is up."""
+        return ()
+
+
+class Stage(ABC):
+    rest = 0.4
+    """The most seconds that an actor should wait between its calls."""
+
+    def __init__(self, seed, clock, skew):
+        self.seed = seed
+        self.history = History(skew)
+        self.playing = True
+        self._clock = clock
+        self._last = 0
+        self._luck = self.random("calls")
+
+    @abstractmethod
+    async def send(self, operation, random):
+        """Make the call on any instance. Raises `ConnectionError` if that one is dead, or dies."""
+
+    @abstractmethod
+    async def trouble(self):
+        """Cause faults. The actors play until this returns."""
+
+    @abstractmethod
+    async def calm(self):
+        """End the faults, and wait until all that they held back has landed."""
+
+    @property
+    @abstractmethod
+    def store(self):
+        """The store, without faults."""
+
+    def random(self, purpose):
+        return Random(f"{self.seed}/{purpose}")
+
+    def now(self):
+        self._last = max(self._last + 1, self._clock())
+        return self._last
+
+    async def call(self, operation, patience=_PATIENCE):
+        """Make a call and record it. After `patience` seconds the client hangs up."""
+        call = Call(operation, self.now())
+        self.history.calls.append(call)
+        try:
+            async with asyncio.timeout(patience):
+                call.status, call.reply = await self.send(operation, self._luck)
+        except TimeoutError:
+            call.reply = "hung up"
+        except ConnectionError:
+            call.reply = "cut off"
+        call.ended = self.now()
+        return call
+
+    async def dump(self):
+        began = self.now()
+        rows = {table.name: [row async for row in self.store.walk_all(table, 1000)] for table in dumped_tables()}
+        return Dump(rows, self.store.shards, began, self.now())
+
+
+def dumped_tables():
+    """The journal is as long as the history, and no promise is about its rows."""
+    return [table for table in TABLES if table.name != "journal"]
+
+
+@dataclass
+class Outcome:
+    history: History
+    violations: list[Violation]
+    figures: Counter
+    calmed: int
+    """When the last actor stopped."""
+    repaired: int
+
+
+async def play(stage, feature_types):
+    features = [feature_type(stage) for feature_type in feature_types]
+    async with asyncio.TaskGroup() as cast:
+        for feature in features:
+            for actor in feature.actors():
+                cast.create_task(actor)
+        await stage.trouble()
+        stage.playing = False
+    calmed = stage.now()
+    await stage.calm()
+    violations = await _left_unrepaired(stage, features)
+    repaired = stage.now()
+    for feature in features:
+        await feature.last_look()
+    violations += _crashes(stage.history)
+    for feature in features:
+        violations += feature.check_history(stage.history)
+    figures = sum((feature.figures for feature in features), Counter())
+    return Outcome(stage.history, violations, figures, calmed, repaired)
+
+
+async def _left_unrepaired(stage, features):
+    give_up = stage.now() + _REPAIR_TIME
+    while True:
+        dump = await stage.dump()
+        violations = [violation for feature in features for violation in feature.check_tables(dump)]
+        if not violations or dump.ended > give_up:
+            return violations
+        await asyncio.sleep(_BETWEEN_DUMPS)
+
+
+def _crashes(history):
+    failed = (call for call in history.calls if call.status >= 500 and call.status != 503)
+    return [Violation(NO_CRASH, f"{call} {call.reply}") for call in failed]

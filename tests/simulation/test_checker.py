@@ -1,0 +1,52 @@
+"""A checker that can't fail proves nothing. Each test plants a bug, and names the rules that must report it."""
+
+import pytest
+
+from tests.simulation import breakages
+from tests.simulation.features.tracking import Tracking
+from tests.simulation.features.tracking.index import DEADLINES_END, INDEX_EQUALS_ROWS
+from tests.simulation.features.tracking.queries import NO_INVENTION, NO_MISS, ONCE_IN_ORDER
+from tests.simulation.features.tracking.writes import (
+    APPLIED_ONCE,
+    IF_MATCH,
+    NO_LOSS,
+    NO_RETREAT,
+    NO_TRACE,
+    ONE_IN_FLIGHT,
+)
+from tests.simulation.simulated import simulate
+from tests.simulation.stage import NO_CRASH
+
+_MOST_SEEDS = 40
+
+# Any seed may meet the fault that a bug needs. These rates make the first few meet it, to save time.
+FAILURES = {"failures": 0.2, "delays": 0.002}
+UNKNOWN_SWAPS = {"unknowns": 0.3}
+RACES = {"stragglers": 0.15, "latency": 0.005, "delays": 0.002, "failures": 0, "unknowns": 0}
+
+BUGS = [
+    (breakages.keys_written_after_the_swap, {NO_MISS, INDEX_EQUALS_ROWS}, FAILURES),
+    (breakages.unconditional_swap, {NO_LOSS}, RACES),
+    (breakages.unknown_swap_taken_for_applied, {NO_LOSS}, UNKNOWN_SWAPS),
+    (breakages.swap_that_lost_to_itself_taken_for_lost, {APPLIED_ONCE, NO_TRACE}, UNKNOWN_SWAPS),
+    (breakages.if_match_ignored, {IF_MATCH}, RACES),
+    (breakages.any_state_accepted, {NO_RETREAT}, RACES),
+    (breakages.slow_create_not_fenced, {ONE_IN_FLIGHT}, RACES),
+    (breakages.states_scanned_backwards, {NO_MISS}, RACES),
+    (breakages.state_of_a_hit_not_checked, {NO_INVENTION}, FAILURES),
+    (breakages.request_returned_at_every_key, {ONCE_IN_ORDER}, RACES),
+    (breakages.no_sweep, {INDEX_EQUALS_ROWS}, FAILURES),
+    (breakages.no_deadline_follower, {DEADLINES_END}, FAILURES),
+    (breakages.repair_that_crashes, {NO_CRASH}, FAILURES),
+]
+
+
+@pytest.mark.parametrize(("plant", "rules", "rates"), BUGS, ids=[plant.__name__ for plant, *_ in BUGS])
+def test_the_checker_catches(plant, rules, rates, monkeypatch):
+    plant(monkeypatch)
+    broken = set()
+    for seed in range(_MOST_SEEDS):
+        broken |= {violation.rule for violation in simulate(seed, [Tracking], **rates).violations}
+        if broken >= rules:
+            break
+    assert broken >= rules

@@ -1,0 +1,80 @@
+"""ACTIVITY_SIMULATION_SEEDS chooses the seeds: one (`17`), or a range with both its ends (`0-499`)."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+from functools import cache
+
+import pytest
+
+from tests.simulation.simulated import simulate
+from tests.simulation.unreliable import Fault
+from tests.support.machine import CHECKOUT
+
+USUAL_SEEDS = range(10)
+
+# The tests share their runs, so they must share a process.
+shares_runs = pytest.mark.xdist_group("simulation")
+usual_run = cache(simulate)
+
+
+def chosen_seeds():
+    first, _, last = os.environ.get("ACTIVITY_SIMULATION_SEEDS", "").partition("-")
+    return range(int(first), int(last or first) + 1) if first else USUAL_SEEDS
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[shares_runs] if seed in USUAL_SEEDS else []) for seed in chosen_seeds()]
+)
+def test_every_promise_holds_through_faults(seed):
+    violations = (usual_run if seed in USUAL_SEEDS else simulate)(seed).violations
+    assert not violations, "\n".join(
+        [f"Seed {seed} fails. Replay it with: python -m tests.simulation {seed}", *map(str, violations[:10])]
+    )
+
+
+@shares_runs
+def test_the_runs_meet_every_kind_of_fault():
+    met = sum((usual_run(seed).figures for seed in USUAL_SEEDS), Counter())
+    assert [fault for fault in Fault if not met[fault]] == []
+
+
+@shares_runs
+def test_the_clients_meet_every_kind_of_answer():
+    calls = [call for seed in USUAL_SEEDS for call in usual_run(seed).history.calls]
+    replies = [call.reply for call in calls if isinstance(call.reply, dict)]
+    assert {call.status or call.reply for call in calls} >= {200, 201, 204, 404, 409, 412, 503, "hung up", "cut off"}
+    assert {reply.get("code") for reply in replies} >= {"entity_busy", "uuid_in_use", "state_regression"}
+    assert {reply["error"]["code"] for reply in replies if reply.get("error")} >= {"replaced", "deadline_exceeded"}
+
+
+@shares_runs
+def test_the_checks_have_something_to_check():
+    figures = sum((usual_run(seed).figures for seed in USUAL_SEEDS), Counter())
+    assert figures["pages checked"] > figures["queries checked"] > 300
+    assert figures["results owed"] > 1000
+    assert figures["keys checked"] > 500
+
+
+@shares_runs
+def test_another_seed_is_another_history():
+    assert len({usual_run(seed).history.digest() for seed in USUAL_SEEDS}) == len(USUAL_SEEDS)
+
+
+@shares_runs
+def test_a_seed_replays_its_history():
+    assert simulate(1).history.lines() == usual_run(1).history.lines()
+
+
+@shares_runs
+@pytest.mark.parametrize("hash_seed", ["1", "2"])
+def test_a_seed_replays_its_history_in_another_process(hash_seed):
+    replay = subprocess.run(
+        [sys.executable, "-m", "tests.simulation", "0"],
+        cwd=CHECKOUT,
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+        capture_output=True,
+        text=True,
+    )
+    assert replay.stdout.splitlines() == usual_run(0).history.lines(), replay.stderr
