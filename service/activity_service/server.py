@@ -1,6 +1,7 @@
 """Runs one serving process until it is told to stop."""
 
 import asyncio
+import gc
 import os
 import signal
 import socket
@@ -23,11 +24,13 @@ log = structlog.get_logger()
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _BACKLOG = 2048
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # At the default of 700, the calls in progress are examined over and over.
 _LAST_REPLIES_WITHIN = 2
 _LONGEST_LINE = 256 * 1024  # Room for a query with eight values of 2 KiB, percent-encoded, and its cursor.
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main)
 
@@ -46,7 +49,7 @@ class _Runner(web.AppRunner):
         """aiohttp stops reading as soon as it shuts down, which would strand a call whose body is still arriving."""
         for site in self.sites:
             await site.stop()
-        await self.app[GATEWAY].drain()
+        await self.app[GATEWAY].admission.drain()
         await super().cleanup()
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated
 
 from msgspec import Meta
@@ -55,7 +56,12 @@ def to_datetime(moment: int) -> datetime:
 
 
 def format_time(moment: int) -> str:
-    return to_datetime(moment).isoformat(timespec="microseconds")[:-6] + "Z"
+    return f"{_format_second(moment // SECOND)}.{moment % SECOND:06d}Z"
+
+
+@lru_cache(maxsize=1024)
+def _format_second(second: int) -> str:
+    return to_datetime(second * SECOND).isoformat()[:-6]
 
 
 def format_optional(moment: int | None) -> str | None:

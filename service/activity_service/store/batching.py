@@ -6,7 +6,7 @@ from activity_service.store.base import Mutation, Put
 
 # Cassandra warns of a batch that spans more than 10 partitions, or spans several and holds over 5 KiB.
 _MOST_PARTITIONS = 10
-_MOST_SHARED_BYTES = 5000
+_MOST_SHARED_BYTES = 4700
 # A batch on one partition has no limit of its own, but must stay well inside a commit-log segment.
 _MOST_BYTES = 256 * 1024
 _CELL_OVERHEAD = 24

@@ -4,10 +4,8 @@ import asyncio
 import math
 import time
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
-
-from cassandra.query import BatchStatement, BatchType
 
 from activity_service.errors import Unavailable
 from activity_service.store.base import (
@@ -30,7 +28,7 @@ from activity_service.store.session import Session
 
 _KEYS_A_READ = 20
 _PARTITIONS_A_SCAN = 64
-_WRITE_LANES = 2
+_READ_LANES = 2
 _RETRY_WITHIN = 3.0
 _LONGEST_TTL = 20 * 365 * 86400
 _LAST_EXPIRY = 2**31 - 86400  # A default node refuses a TTL that ends after 2038-01-19.
@@ -41,11 +39,20 @@ class CassandraStore(Store):
         self.session = session
         self.shards = shards
         self.created = created
-        self._writes: Grouper[Sequence[Mutation], None] = Grouper(self._write_group, _WRITE_LANES)
+        self._writes: Grouper[Sequence[Mutation], None] = Grouper(self._write_group)
+        self._gets: dict[Table, Grouper[Value, Row | None]] = {}
 
     async def get(self, table: Table, key: Key) -> Row | None:
-        rows = await self._read(_get_text(table), key)
-        return rows[0] if rows else None
+        if len(key) > 1:
+            rows = await self._read(_get_text(table), key)
+            return rows[0] if rows else None
+        if table not in self._gets:
+            self._gets[table] = Grouper(partial(self._get_group, table), _READ_LANES)
+        return await self._gets[table].submit(key[0])
+
+    async def _get_group(self, table: Table, keys: list[Value]) -> list[Row | None]:
+        rows = {row[table.key[0]]: row for row in await self.get_many(table, keys)}
+        return [rows.get(key) for key in keys]
 
     async def get_many(self, table: Table, keys: Sequence[Value]) -> list[Row]:
         text = f"{select(table)} WHERE {names(table.key)} IN ?"
@@ -128,20 +135,20 @@ class CassandraStore(Store):
         return [None] * len(calls)
 
     async def _write_batch(self, mutations: list[Mutation]) -> None:
-        batch = BatchStatement(BatchType.UNLOGGED)
+        statements = []
         for mutation in mutations:
             if isinstance(mutation, Put):
                 text = _put_text(mutation.table, tuple(mutation.values))
                 values = (*mutation.key, *mutation.values.values(), mutation.stamp, _held(mutation.ttl))
             else:
                 text, values = _delete_text(mutation.table), (mutation.stamp, *mutation.key)
-            batch.add(await self.session.prepare(text), values)
-        await self._repeat(batch)
+            statements.append((text, values))
+        await self._repeat(await self.session.unlogged_batch(statements))
 
 
 def _held(ttl: int) -> int:
     """A row whose TTL Cassandra can't hold is kept, which is safer than ending it early."""
-    return 0 if ttl > _LONGEST_TTL or time.time() + ttl > _LAST_EXPIRY else ttl
+    return 0 if not ttl or ttl > _LONGEST_TTL or time.time() + ttl > _LAST_EXPIRY else ttl
 
 
 def _split(columns: list[list[Value]]) -> list[list[list[Value]]]:

@@ -1,8 +1,10 @@
 """A connection to Cassandra that can be awaited."""
 
 import asyncio
+import operator
 import socket
 import ssl
+import struct
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -26,7 +28,7 @@ from cassandra.policies import (
     TokenAwarePolicy,
 )
 from cassandra.protocol import ErrorMessage, RequestValidationException
-from cassandra.query import dict_factory
+from cassandra.query import BatchStatement, BatchType, BoundStatement, dict_factory
 
 from activity_service.errors import SetupError, Unavailable, quoted
 from activity_service.store.address import CassandraAddress
@@ -37,6 +39,12 @@ log = structlog.get_logger()
 _MAX_IN_FLIGHT = 512
 _TIMEOUT = 6.0  # Just past Cassandra's own read time-out, whose error says more.
 _FAILURES = (DriverException, ErrorMessage, NoHostAvailable, ConnectionException, OSError)
+_ENCODERS: dict[str, Callable[[Any], bytes]] = {
+    "varchar": str.encode,
+    "bigint": struct.Struct(">q").pack,
+    "int": struct.Struct(">i").pack,
+    "boolean": struct.Struct("?").pack,
+}
 
 
 class _QueueingConnection(DefaultConnection):  # type: ignore[misc]
@@ -48,6 +56,18 @@ class _QueueingConnection(DefaultConnection):  # type: ignore[misc]
     _socket_writable = property(lambda _: True, lambda _, __: None)
 
 
+class _Unbound:
+    """One bound statement that is used again and again. A batch takes its values as it is added."""
+
+    def __init__(self, prepared: Any) -> None:
+        self._bound = BoundStatement(prepared)
+        self._encoders = [_ENCODERS[column.type.typename] for column in prepared.column_metadata]
+
+    def with_values(self, values: Sequence[object]) -> Any:
+        self._bound.values = list(map(operator.call, self._encoders, values))
+        return self._bound
+
+
 class Session:
     """Statements run at LOCAL_QUORUM and LOCAL_SERIAL, are never resent, and fail with `Unavailable`."""
 
@@ -57,6 +77,7 @@ class Session:
         self._loop = asyncio.get_running_loop()
         self._slots = asyncio.Semaphore(_MAX_IN_FLIGHT)
         self._prepared: dict[str, Any] = {}
+        self._unbound: dict[str, _Unbound] = {}
         self._preparing = asyncio.Lock()
 
     @classmethod
@@ -95,6 +116,16 @@ class Session:
                     statement.fetch_size = None  # Every read has a limit, and later pages would have no time-out.
                     self._prepared[text] = statement
         return self._prepared[text]
+
+    async def unlogged_batch(self, statements: Sequence[tuple[str, Sequence[object]]]) -> Any:
+        """The first statement is bound by the driver, and routes the batch. Binding the rest here is far cheaper."""
+        batch = BatchStatement(BatchType.UNLOGGED).add(await self.prepare(statements[0][0]), statements[0][1])
+        for text, values in statements[1:]:
+            bound = self._unbound.get(text)
+            if bound is None:
+                bound = self._unbound[text] = _Unbound(await self.prepare(text))
+            batch.add(bound.with_values(values))
+        return batch
 
     async def run(self, text: str, values: Sequence[object] = ()) -> list[Row]:
         return await self.execute((await self.prepare(text)).bind(values))

@@ -35,6 +35,8 @@ class Indexing:
     """Each property's distinct values, as key text."""
     warnings: tuple[str, ...]
     entity: Entity | None
+    is_steady: bool
+    """None of its parts is one that the service sets by itself."""
 
 
 def index(data: JsonObject, fields: Mapping[str, str | None], exclusive: str | None) -> Indexing:
@@ -57,7 +59,8 @@ def index(data: JsonObject, fields: Mapping[str, str | None], exclusive: str | N
     warnings = tuple(warning for each in declared.values() for warning in _warnings(each, texts))
     if related := _related(foreign, texts):
         keyed[RELATED], values[RELATED], texts[RELATED] = definition_named(RELATED), related, related
-    return Indexing(keyed, values, texts, warnings, _entity(entity, texts) if exclusive else None)
+    steady = properties.keys().isdisjoint(("outcome", "lastUpdated"))
+    return Indexing(keyed, values, texts, warnings, _entity(entity, texts) if exclusive else None, steady)
 
 
 def _texts(name: str, values: Sequence[Json]) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from activity_service import jsontext
 from activity_service.errors import Conflict, Invalid, TooLarge
 from activity_service.jsontext import Json, JsonObject, same
 from activity_service.times import format_time, micros
-from activity_service.tracking.definitions import parse_definition
+from activity_service.tracking.definitions import RECORD_FIELDS, parse_definition
 from activity_service.tracking.merge import merge_data
 from activity_service.tracking.record import COMPLETE, FAILED, IN_PROGRESS, SUCCEEDED, Moment, Record
 
@@ -44,6 +44,8 @@ def update(record: Record, sent: JsonObject, now: int) -> Record:
     if patch.get(LAST_UPDATED) is None or same(patch[LAST_UPDATED], record.data.get(LAST_UPDATED)):
         data[LAST_UPDATED] = format_time(now)
     updated = _move(replace(record, data=data, **_replacements(sent, record, now)), sent, now)
+    if not patch and sent.keys().isdisjoint(RECORD_FIELDS) and record.indexing.is_steady:
+        vars(updated).update(vars(record))  # The keys' values can't have changed, so they are not worked out again.
     if record.exclusive and updated.indexing.entity != record.indexing.entity:
         raise Invalid(
             f"data: the values of {record.exclusive} name the exclusive entity, and can't change. Start a new request.",
