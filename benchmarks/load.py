@@ -77,3 +77,10 @@ def report_slowdown(measure: str, target: str, **timings: Timings) -> None:
     first, second = timings.values()
     details = (f"{name.replace('_', ' ').strip()}: {each}" for name, each in timings.items())
     report(measure, f"{first.milliseconds() / second.milliseconds():.2f} times as long", target, *details)
+
+
+def report_rates(measure: str, target: str, **timings: Timings) -> None:
+    """The first's rate over the second's."""
+    first, second = timings.values()
+    details = (f"{name.replace('_', ' ')}: {each.rate:.0f} a second, {each}" for name, each in timings.items())
+    report(measure, f"{first.rate / second.rate:.2f} times the rate", target, *details)

@@ -8,7 +8,7 @@ import uuid
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
-from benchmarks.load import CLIENTS, in_parallel, in_turns, one_by_one, report, report_slowdown
+from benchmarks.load import CLIENTS, in_parallel, in_turns, one_by_one, report, report_rates, report_slowdown
 from benchmarks.rig import Instance, Refused, Rig
 
 
@@ -38,14 +38,9 @@ async def lifecycle(instance: Instance) -> None:
 
 
 async def lifecycles(rig: Rig) -> None:
-    instances = {"service": await rig.service(), "baseline": await rig.baseline()}
-    results = await in_turns(
-        *(partial(lifecycle, each) for each in instances.values()), rounds=8, seconds=10 * rig.scale
-    )
-    details = (
-        f"{name}: {timings.rate:.0f} a second, {timings}" for name, timings in zip(instances, results, strict=True)
-    )
-    report("Lifecycles a second", f"{results[0].rate / results[1].rate:.2f} of the baseline", "at least 0.6", *details)
+    contestants = partial(lifecycle, await rig.service()), partial(lifecycle, await rig.baseline())
+    service, baseline = await in_turns(*contestants, rounds=16, seconds=8 * rig.scale)
+    report_rates("Lifecycles a second", "at least 0.6", service=service, baseline=baseline)
 
 
 async def growth(rig: Rig) -> None:

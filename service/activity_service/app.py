@@ -2,9 +2,12 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 
 from aiohttp import web
 
+from activity_service.live.routes import PresenceRoutes, ValueRoutes
+from activity_service.live.streams import StreamRoutes
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
@@ -13,7 +16,8 @@ from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import Clock, system_clock
 from activity_service.tracking.routes import TrackingRoutes
-from activity_service.web import openapi
+from activity_service.users.routes import UserRoutes
+from activity_service.web import cors, openapi
 from activity_service.web.access import Access
 from activity_service.web.endpoints import Endpoint, Handler, endpoints_of
 from activity_service.web.gateway import Gateway
@@ -30,9 +34,12 @@ def create_app(
 
     Without `api` it serves only its probes and metrics.
     """
-    gateway = Gateway(settings, Access(settings))
+    access = Access(settings)
+    gateway = Gateway(settings, access)
     app = web.Application(middlewares=[gateway.middleware])
     app[GATEWAY] = gateway
+    if access.origins:
+        app.on_response_prepare.append(partial(cors.add_headers, access))
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
         async with running(settings, store, clock) as service:
@@ -61,7 +68,13 @@ async def running(
 
 def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
     runtime = service.runtime
-    features: list[object] = [TrackingRoutes(service.tracker, service.finder)]
+    features: list[object] = [
+        TrackingRoutes(service.tracker, service.finder, service.waiter),
+        StreamRoutes(service.hub, service.values),
+        ValueRoutes(service.values),
+        PresenceRoutes(service.hub),
+        UserRoutes(service.users),
+    ]
     operation = OperationRoutes(runtime.store, lambda: openapi.document(routes, runtime.settings.public_url))
     routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]
     return routes

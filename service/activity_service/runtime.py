@@ -1,9 +1,10 @@
 """What every part of the service stands on. It is all injected, so that a simulation can replace it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from random import Random, SystemRandom
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import structlog
 
@@ -43,6 +44,60 @@ class Tasks:
         while self._running:
             await cancel(*self._running)
             await asyncio.sleep(0)
+
+
+class Ending:
+    """The end of something that waits, such as a stream, with the first reason that was given for it."""
+
+    def __init__(self) -> None:
+        self.reason = ""
+        self._timers: list[asyncio.TimerHandle] = []
+        self._callbacks: dict[Callable[[], object], None] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while self._timers:
+            self._timers.pop().cancel()
+
+    def end(self, reason: str) -> None:
+        if not self.reason:
+            self.reason = reason
+            for callback in list(self._callbacks):
+                callback()
+
+    def after(self, seconds: float, reason: str) -> None:
+        self._timers.append(asyncio.get_running_loop().call_later(seconds, self.end, reason))
+
+    async def wait(self, sooner: asyncio.Event | None = None, patience: float | None = None) -> None:
+        """Until the end, or until `sooner` is set, or for `patience` seconds. The end sets `sooner` too."""
+        event = sooner or asyncio.Event()
+        if not self.reason:
+            with self._calling(event.set), suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    await event.wait()
+
+    async def cut_short(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work`, and cancel it at the end."""
+        if self.reason:
+            work.close()
+            return
+        try:
+            async with asyncio.timeout(None) as timeout:
+                with self._calling(lambda: timeout.reschedule(0)):
+                    await work
+        except TimeoutError:
+            if not timeout.expired():
+                raise
+
+    @contextmanager
+    def _calling(self, callback: Callable[[], object]) -> Iterator[None]:
+        self._callbacks[callback] = None
+        try:
+            yield
+        finally:
+            del self._callbacks[callback]
 
 
 class Runtime:

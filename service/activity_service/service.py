@@ -1,8 +1,18 @@
 """Every feature, wired together, with no HTTP in it."""
 
+from collections.abc import Callable
+from functools import partial
+
+from activity_service.journal.changes import Changes
 from activity_service.journal.followers import Followers
 from activity_service.journal.log import Journal
 from activity_service.journal.reading import JournalReader
+from activity_service.journal.tail import Tail
+from activity_service.live.connections import Hub
+from activity_service.live.queries import LiveLists, QueryTopic
+from activity_service.live.records import RequestTopic, ValueTopic
+from activity_service.live.topics import Topic, Topics
+from activity_service.live.values import Values
 from activity_service.runtime import Runtime
 from activity_service.tracking import notes
 from activity_service.tracking.deadlines import Deadlines
@@ -10,6 +20,8 @@ from activity_service.tracking.finder import Finder
 from activity_service.tracking.repair import Repair
 from activity_service.tracking.sweep import Sweep
 from activity_service.tracking.tracker import Tracker
+from activity_service.tracking.waiting import Waiter
+from activity_service.users.users import Users
 
 _LAST_WRITES_WITHIN = 2.0
 
@@ -22,12 +34,27 @@ class Service:
         self.repair = Repair(runtime, self.tracker.ledger)
         deadlines = Deadlines(runtime, self.tracker.ledger, self.repair)
         self.finder = Finder(runtime, self.tracker, self.repair, deadlines)
+        self.tail = Tail(runtime, self.journal)
+        changes = Changes(runtime, self.tail, self.tracker.ledger)
+        self.waiter = Waiter(runtime, self.tracker, changes)
+
+        self.users = Users(runtime, self.journal)
+        self.values = Values(runtime, self.journal)
+        topics: dict[str, Callable[[str], Topic]] = {
+            "request:": partial(RequestTopic, runtime, changes),
+            "query:": partial(QueryTopic, LiveLists(runtime, changes, self.finder)),
+            "value:": partial(ValueTopic, runtime, Changes(runtime, self.tail, self.values.ledger)),
+        }
+        self.hub = Hub(runtime, Topics(topics))
+
+        settlers = {notes.KIND: self.repair.settle, self.values.ledger.kind.name: self.values.ledger.settle}
+        swept = [(locks.table, locks.tidy) for locks in (self.tracker.locks, self.users.locks)]
         self.followers = Followers(
             runtime,
             [
-                JournalReader(runtime, self.journal, {notes.KIND: self.repair.settle}, []).duty,
+                JournalReader(runtime, self.journal, settlers, []).duty,
                 deadlines.duty,
-                Sweep(runtime, self.repair, self.tracker.locks).duty,
+                Sweep(runtime, self.repair, swept).duty,
             ],
         )
 
@@ -36,5 +63,7 @@ class Service:
             self.followers.start()
 
     async def stop(self) -> None:
+        self.tail.stop()
+        await self.hub.presence.stop()
         await self.followers.stop()
         await self.runtime.tasks.finish(_LAST_WRITES_WITHIN)

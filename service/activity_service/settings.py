@@ -50,12 +50,16 @@ class Settings:
     workers: int = setting(1, "How many processes serve.", within=(1, 256))
     public_url: str = setting("", "The base of the absolute URLs that the service hands out, behind a proxy.")
     max_calls: int = setting(512, "Calls that a worker takes at once. Any more get 503.", within=(1, 100_000))
+    max_connections: int = setting(10_000, "Streams and waiting calls that a worker holds.", within=(1, 1_000_000))
 
     api_keys: str = setting("", "Keys, as SCOPE:SECRET[,SCOPE:SECRET]. The scopes are read, write, work and admin.")
     no_auth: bool = setting(False, "Serve without keys on any address, and to any Host.")
+    token_secret: str = setting("", "The secret with which user tokens are signed. Use 32 random bytes or more.")
+    allowed_origins: str = setting("", "The origins whose pages may call the service, as https://HOST[,https://HOST].")
     redact_headers: str = setting(_CREDENTIAL_HEADERS, "The tracked headers whose values are never stored.")
 
     default_ttl: int = setting(30 * 86400, "Seconds to keep a complete request; 0 keeps it.", within=(0, MAX_TTL))
+    connection_ttl: int = setting(86400, "Seconds to keep an ended connection or subscription.", within=(1, MAX_TTL))
     followers: bool = setting(True, "Run the journal's followers in this process.")
     settle_time: float = setting(5.0, "Seconds that a write may take to reach its commit.", within=(0.1, 60))
     clock_skew: float = setting(1.0, "Seconds by which the instances' clocks may differ.", within=(0, 30))
@@ -76,6 +80,14 @@ class Settings:
             raise refusal("clock_skew", f"must be less than {flag('settle_time')}")
         if self.public_url:
             _check_url("public_url", self.public_url)
+        self.origins()
+
+    def origins(self) -> frozenset[str]:
+        """As a browser spells them."""
+        origins = [origin.lower().rstrip("/") for origin in listed(self.allowed_origins)]
+        if not all(re.fullmatch(r"https?://[\w.:\[\]-]+", origin, re.ASCII) for origin in origins):
+            raise refusal("allowed_origins", "must list origins with no path and no *, such as https://app.example")
+        return frozenset(re.sub(r"^(http://.+):80$|^(https://.+):443$", r"\1\2", origin) for origin in origins)
 
     def scoped_keys(self) -> list[tuple[str, str]]:
         """Each key's scope and secret."""

@@ -1,6 +1,8 @@
 """Every table of every feature. The files in `schema/` declare the same ones in CQL."""
 
 from activity_service.journal import tables as journal
+from activity_service.live import tables as live
 from activity_service.tracking import tables as tracking
+from activity_service.users import tables as users
 
-TABLES = (*journal.TABLES, *tracking.TABLES)
+TABLES = (*journal.TABLES, *tracking.TABLES, *live.TABLES, *users.TABLES)

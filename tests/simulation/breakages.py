@@ -4,10 +4,13 @@ import dataclasses
 
 from msgspec.structs import replace
 
+from activity_service.journal.changes import Changes
 from activity_service.journal.heads import Lineage
 from activity_service.journal.ledger import Ledger
 from activity_service.journal.locks import Locks
+from activity_service.journal.tail import Tail
 from activity_service.journal.versions import Precondition
+from activity_service.live.mirror import Mirror
 from activity_service.store import Swap
 from activity_service.store.sqlite_engine import Engine
 from activity_service.tracking import rules
@@ -112,6 +115,15 @@ def no_sweep(patch):
 
 def no_deadline_follower(patch):
     patch.setattr(Deadlines, "_fail_overdue", _nothing)
+
+
+def no_slow_cursor(patch):
+    patch.setattr(Tail, "_read_slow", _nothing)
+
+
+def rows_told_in_any_order(patch):
+    patch.setattr(Changes, "_last_told", lambda *_: 0)
+    patch.setattr(Mirror, "_is_new", lambda *_: True)
 
 
 def repair_that_crashes(patch):

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.simulation import breakages
+from tests.simulation.features.live import LAST_ARRIVES, NO_VERSION_BACK, Live
 from tests.simulation.features.tracking import Tracking
 from tests.simulation.features.tracking.index import DEADLINES_END, INDEX_EQUALS_ROWS
 from tests.simulation.features.tracking.queries import NO_INVENTION, NO_MISS, ONCE_IN_ORDER
@@ -24,7 +25,7 @@ FAILURES = {"failures": 0.2, "delays": 0.002}
 UNKNOWN_SWAPS = {"unknowns": 0.3}
 RACES = {"stragglers": 0.15, "latency": 0.005, "delays": 0.002, "failures": 0, "unknowns": 0}
 
-BUGS = [
+TRACKING_BUGS = [
     (breakages.keys_written_after_the_swap, {NO_MISS, INDEX_EQUALS_ROWS}, FAILURES),
     (breakages.unconditional_swap, {NO_LOSS}, RACES),
     (breakages.unknown_swap_taken_for_applied, {NO_LOSS}, UNKNOWN_SWAPS),
@@ -39,14 +40,23 @@ BUGS = [
     (breakages.no_deadline_follower, {DEADLINES_END}, FAILURES),
     (breakages.repair_that_crashes, {NO_CRASH}, FAILURES),
 ]
+LIVE_BUGS = [
+    (breakages.no_slow_cursor, {LAST_ARRIVES}, {"delays": 0.03}),
+    (breakages.rows_told_in_any_order, {NO_VERSION_BACK}, RACES),
+]
+BUGS = [
+    pytest.param(features, *bug, id=bug[0].__name__)
+    for features, bugs in (([Tracking], TRACKING_BUGS), ([Tracking, Live], LIVE_BUGS))
+    for bug in bugs
+]
 
 
-@pytest.mark.parametrize(("plant", "rules", "rates"), BUGS, ids=[plant.__name__ for plant, *_ in BUGS])
-def test_the_checker_catches(plant, rules, rates, monkeypatch):
+@pytest.mark.parametrize(("features", "plant", "rules", "rates"), BUGS)
+def test_the_checker_catches(features, plant, rules, rates, monkeypatch):
     plant(monkeypatch)
     broken = set()
     for seed in range(_MOST_SEEDS):
-        broken |= {violation.rule for violation in simulate(seed, [Tracking], **rates).violations}
+        broken |= {violation.rule for violation in simulate(seed, features, **rates).violations}
         if broken >= rules:
             break
     assert broken >= rules

@@ -46,7 +46,7 @@ async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path):
     options = {
         "--url": api.url,
         "--checks": "not_a_server_error",
-        "--exclude-by": "/x-holds == true",
+        "--exclude-by": "/x-stream == true",
         # The coverage phase is the slow one, and most of its calls are refused before they reach a store.
         "--phases": "examples,coverage,fuzzing" if store_url.startswith("sqlite") else "examples,fuzzing",
         "--max-examples": "15",

@@ -29,6 +29,7 @@ SWAPS = Counter("activity_swaps", "Swaps of records, by how they ended.", ["kind
 _PATIENCE = 10 * SECOND
 _MOST_SENDS = 12
 _MOST_IN_A_FOLD = 64
+_BUSY = 4
 _CACHE_BYTES = 4 * 1024 * 1024
 _CACHE_OVERHEAD = 500
 
@@ -59,6 +60,7 @@ class Ledger(Generic[T]):
         self._journal = journal
         self._decode = msgspec.json.Decoder(kind.item_type).decode
         self._waiting: dict[str, list[_Change[T]]] = {}
+        self._untidy: list[tuple[Effects, Entry]] = []
         self._copies: LRUCache[str, Head[T]] = LRUCache(_CACHE_BYTES, lambda head: head.size + _CACHE_OVERHEAD)
         self._swaps = {outcome: SWAPS.labels(kind.name, outcome.name.lower()) for outcome in Swap}
 
@@ -89,7 +91,7 @@ class Ledger(Generic[T]):
 
     def visible(self, head: Head[T], now: int) -> T | None:
         expires = None if head.item is None else self.kind.expires(head.item)
-        return head.item if expires is None or now < expires else None
+        return head.item if expires is None or max(now, head.stamp) < expires else None
 
     def change(
         self, subject: str, rule: Rule[T], *, head: Head[T] | None = None, tied: bool = False
@@ -118,6 +120,10 @@ class Ledger(Generic[T]):
             await self._runtime.pause(attempt)
             head = await self.head(subject)
         raise Unavailable("The store did not confirm a write. Try again.")
+
+    async def settle(self, entry: Entry) -> bool:
+        """End the doubt about a journal entry. True if it was committed."""
+        return entry.write_id in (await self.fence(entry.subject, entry.stamp, await self.head(entry.subject))).lineage
 
     async def _take_turns(self, subject: str, guess: Head[T] | None) -> None:
         """Changes to one record wait here, and not in Paxos. All that are waiting are folded into one swap."""
@@ -177,7 +183,7 @@ class Ledger(Generic[T]):
         item = self.visible(head, now)
         steps: list[Step[T]] = []
 
-        def follow(rule: Rule[T]) -> Step[T]:
+        def follow(rule: "Rule[T]") -> "Step[T]":
             nonlocal item
             before, after = item, rule(item, now)
             if after is not before:
@@ -185,7 +191,7 @@ class Ledger(Generic[T]):
                 steps.append(Step(before, item))
             return Step(before, item)
 
-        def advance(item: T | None, now: int) -> T | None:
+        def advance(item: "T | None", now: int) -> "T | None":
             return None if item is None else self.kind.advance(item, now)
 
         follow(advance)
@@ -213,13 +219,27 @@ class Ledger(Generic[T]):
             return None
         for listener in self.listeners:
             listener(subject, new)
-        await self._clean_up(effects, entry)
+        if len(self._waiting) < _BUSY:
+            await self._clean_up(effects, entry)
+        else:
+            self._clean_up_later(effects, entry)
         return new
+
+    def _clean_up_later(self, effects: Effects, entry: Entry) -> None:
+        """Under load the reply doesn't wait, and the clean-ups of many commits share partitions and statements."""
+        if not self._untidy:
+            self._runtime.tasks.spawn(self._clean_up_together())
+        self._untidy.append((effects, entry))
+
+    async def _clean_up_together(self) -> None:
+        await asyncio.sleep(self._journal.saving_time)
+        untidy, self._untidy = self._untidy, []
+        await asyncio.gather(*(self._clean_up(effects, entry) for effects, entry in untidy))
 
     async def _clean_up(self, effects: Effects, entry: Entry) -> None:
         with suppress(Unavailable):
             await effects.behind(self._store)
-            self._runtime.tasks.spawn(self._store.write([self._journal.confirmation(entry)]))
+            self._journal.confirm(entry)
 
     def _successor(
         self, head: Head[T], item: T | None, version: int, stamp: int, *, milestone: bool

@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 from activity_service.errors import Unavailable
+from activity_service.journal.followers import skipping
 from activity_service.journal.heads import Head
 from activity_service.journal.ledger import Ledger
 from activity_service.runtime import Runtime
@@ -34,7 +35,7 @@ class Locks(Generic[T]):
     def __init__(self, runtime: Runtime, table: Table, ledger: Ledger[T], ticket_of: Callable[[T], str | None]) -> None:
         """`ticket_of` gives the ticket of the lock that a record holds at present."""
         self._runtime = runtime
-        self._table = table
+        self.table = table
         self._ledger = ledger
         self._ticket_of = ticket_of
         self._turns: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
@@ -54,14 +55,14 @@ class Locks(Generic[T]):
     async def take(self, name: Key, subject: str, head: Head[T]) -> str | Held[T] | None:
         """A ticket for a change that is tied to `head`; or the holder; or None, to read the record and try again."""
         store = self._runtime.store
-        lock = await store.get(self._table, name)
+        lock = await store.get(self.table, name)
         if lock and (lock["holder"], lock["basis"]) == (subject, head.write_id or ""):
             return str(lock["ticket"])  # An earlier try for this same record. Only one of the two can commit.
         if lock and (holder := await self.holder(lock)) is not None:
             return Held(holder, lock["ticket"])
         ticket = self._runtime.token()
         row = {"ticket": ticket, "holder": subject, "basis": head.write_id or "", "taken": self._runtime.clock()}
-        outcome = await store.swap(self._table, name, lock["ticket"] if lock else None, row)
+        outcome = await store.swap(self.table, name, lock["ticket"] if lock else None, row)
         return ticket if outcome is Swap.APPLIED else None
 
     async def holder(self, lock: Row) -> T | None:
@@ -77,10 +78,24 @@ class Locks(Generic[T]):
                 if (head.write_id or "") != lock["basis"]:
                     break
             await self._runtime.pause(attempt)
+        # A writer that read the holder just before it expired could yet bring it back.
+        while (expired := self._expired_with(lock["ticket"], head)) and head.stamp < expired:
+            head = await self._ledger.fence(subject, expired, head)
         item = await self._ledger.current(subject, head)
         return item if item is not None and self._ticket_of(item) == lock["ticket"] else None
 
-    async def tidy(self, lock: Row) -> None:
-        """Remove a lock that nobody holds."""
-        if self._runtime.clock() - lock["taken"] > self._runtime.settle and await self.holder(lock) is None:
-            await self._runtime.store.swap(self._table, self._table.key_of(lock), lock["ticket"], None)
+    def _expired_with(self, ticket: str, head: Head[T]) -> int | None:
+        if (
+            head.item is None
+            or self._ticket_of(head.item) != ticket
+            or self._ledger.visible(head, self._runtime.clock())
+        ):
+            return None
+        return self._ledger.kind.expires(head.item)
+
+    async def tidy(self, locks: list[Row]) -> None:
+        """Remove those that nobody holds."""
+        for lock in locks:
+            with skipping("sweep", lock["holder"]):
+                if self._runtime.clock() - lock["taken"] > self._runtime.settle and await self.holder(lock) is None:
+                    await self._runtime.store.swap(self.table, self.table.key_of(lock), lock["ticket"], None)

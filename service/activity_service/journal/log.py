@@ -1,6 +1,8 @@
 """The journal: one entry ahead of each swap, in the order of their stamps."""
 
+import asyncio
 import zlib
+from collections import Counter
 from dataclasses import dataclass
 
 from activity_service.journal.tables import JOURNAL
@@ -9,6 +11,7 @@ from activity_service.store import Bound, Key, Put, Row
 from activity_service.times import MINUTE, SECOND
 
 _MINUTES_A_PROBE = 60
+_PAGE = 200
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +32,11 @@ class Entry:
 
 class Journal:
     def __init__(self, runtime: Runtime) -> None:
+        self.saving_time = runtime.settings.settle_time / 10
+        """Seconds for which writes that nobody waits for are saved up."""
+        self._runtime = runtime
         self._store = runtime.store
+        self._marks: list[Put] = []
         self._retention = runtime.settings.journal_retention
         self._offset = zlib.crc32(runtime.instance.encode())
 
@@ -41,8 +48,16 @@ class Journal:
         values = {"kind": entry.kind, "subject": entry.subject, "note": entry.note}
         return Put(JOURNAL, entry.key, values, entry.stamp, self._retention)
 
-    def confirmation(self, entry: Entry) -> Put:
-        return Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention)
+    def confirm(self, entry: Entry) -> None:
+        """Nobody needs the mark before the settle time, so marks are saved up and share a statement."""
+        if not self._marks:
+            self._runtime.tasks.spawn(self._write_marks())
+        self._marks.append(Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention))
+
+    async def _write_marks(self) -> None:
+        await asyncio.sleep(self.saving_time)
+        marks, self._marks = self._marks, []
+        await self._store.write(marks)
 
     async def read(self, shard: int, after: int, until: int, limit: int) -> tuple[list[Entry], int]:
         """One shard's next entries, all from one minute, and the stamp up to which they are complete."""
@@ -60,6 +75,20 @@ class Journal:
         elif not rows and through < until:
             through = await self._end_of_silence(shard, minute + 1, until)
         return _entries(rows), through
+
+    async def read_across(self, after: int, until: int) -> list[Entry]:
+        """Every shard's entries in a short span of time."""
+        minutes, end = range((after + 1) // MINUTE, until // MINUTE + 1), Bound((until,))
+        rows = await self._store.scan(
+            JOURNAL, (range(self._store.shards), minutes), limit=_PAGE, start=Bound((after,), inclusive=False), end=end
+        )
+        counts = Counter((row["shard"], row["minute"]) for row in rows)
+        lasts = {(row["shard"], row["minute"]): row for row in rows}
+        for partition, last in lasts.items():
+            if counts[partition] == _PAGE:
+                rest = Bound((last["stamp"], last["write_id"]), inclusive=False)
+                rows += [row async for row in self._store.scan_all(JOURNAL, partition, start=rest, end=end)]
+        return _entries(rows)
 
     async def _end_of_silence(self, shard: int, first: int, until: int) -> int:
         minutes = range(first, min(first + _MINUTES_A_PROBE, until // MINUTE + 1))

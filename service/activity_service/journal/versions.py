@@ -1,8 +1,17 @@
 """A caller's condition on the version that it means to change."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 from activity_service.errors import PreconditionFailed
+
+T = TypeVar("T")
+
+
+class _Versioned(Protocol):
+    @property
+    def version(self) -> int: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +29,15 @@ class Precondition:
                 f'If-Match: the version is now {version}. Read it again, and send If-Match: "{version}".',
                 version=version,
             )
+
+    def replacing(self, item: T) -> Callable[[_Versioned | None, int], T]:
+        """A ledger's rule that stores `item` if this holds."""
+
+        def rule(found: _Versioned | None, _: int) -> T:
+            self.check(found.version if found else None)
+            return item
+
+        return rule
 
 
 ANY_VERSION = Precondition()

@@ -71,6 +71,10 @@ class Query:
     last: int = LATEST
     """The earliest and the latest time of creation that match."""
 
+    def described(self) -> dict[str, object]:
+        """Its conditions as JSON, the same however they were spelled."""
+        return {name: (each.key_texts, sorted(each.bounds)) for name, each in self.conditions.items()}
+
     def is_served_by(self, definition: Definition) -> bool:
         if not self.conditions:
             return definition.name == STATE

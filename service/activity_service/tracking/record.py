@@ -62,6 +62,11 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     def expires(self) -> int | None:
         return min(LATEST, self.finished + self.ttl * SECOND) if self.finished is not None and self.ttl else None
 
+    @property
+    def due(self) -> int | None:
+        """When it fails, unless something is written first."""
+        return self.deadline if self.in_flight else None
+
     @cached_property
     def indexing(self) -> Indexing:
         fields = {"task_id": self.task_id, "method": self.method, "url": self.url, "outcome": self.outcome}

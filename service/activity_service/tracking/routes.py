@@ -6,6 +6,7 @@ from activity_service.jsontext import JsonObject
 from activity_service.tracking import shapes
 from activity_service.tracking.definitions import is_reserved
 from activity_service.tracking.finder import Finder
+from activity_service.tracking.grants import may_query, may_read_request
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.indexing import RELATED
 from activity_service.tracking.keys import keys_of
@@ -14,18 +15,29 @@ from activity_service.tracking.query import Query, equal_to, parse_query
 from activity_service.tracking.record import Record
 from activity_service.tracking.shapes import Request, RequestList, show
 from activity_service.tracking.tracker import Tracker
+from activity_service.tracking.waiting import Waiter
 from activity_service.web.access import READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint, parse_parameters
 from activity_service.web.paging import PageParameters, Paging, page_of
 from activity_service.web.replies import etag, no_content, reply
+from activity_service.web.tokens import Token
 
 ALL, ONE = "/v1/requests", "/v1/requests/{uuid}"
 
 
+def reads_request(token: Token, call: Call) -> bool:
+    return may_read_request(token, uuid_in(call))
+
+
+def _narrows_a_grant(token: Token, call: Call) -> bool:
+    return may_query(token, _query_in(call))
+
+
 class TrackingRoutes:
-    def __init__(self, tracker: Tracker, finder: Finder) -> None:
+    def __init__(self, tracker: Tracker, finder: Finder, waiter: Waiter) -> None:
         self._tracker = tracker
         self._finder = finder
+        self._waiter = waiter
 
     @Endpoint("POST", ALL, (WRITE,), {201: Request, 200: Request}, body=Request, parameters=shapes.CreateParameters)
     async def create(self, call: Call) -> web.Response:
@@ -39,21 +51,33 @@ class TrackingRoutes:
         )
         return reply_to_post(call, record, made)
 
-    @Endpoint("GET", ALL, (READ,), {200: RequestList}, parameters=shapes.QueryParameters, free_parameters=True)
+    @Endpoint(
+        "GET",
+        ALL,
+        (READ,),
+        {200: RequestList},
+        parameters=shapes.QueryParameters,
+        free_parameters=True,
+        token=_narrows_a_grant,
+    )
     async def find(self, call: Call) -> web.Response:
         """Find requests by an index.
 
         Name the leading parts of an index as parameters, as in `?entity.type=SqlServer&in_flight=true`. A repeated
         parameter means any of its values. `PROPERTY[gte]`, `[gt]`, `[lte]` and `[lt]` bound the last part named.
         """
-        pairs = parse_parameters(call.request.rel_url.raw_query_string)
-        query = parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
-        return reply(await list_requests(self._finder, query, call))
+        return reply(await list_requests(self._finder, _query_in(call), call))
 
-    @Endpoint("GET", ONE, (READ,), {200: Request})
+    @Endpoint("GET", ONE, (READ,), {200: Request}, parameters=shapes.ReadParameters, token=reads_request)
     async def read(self, call: Call) -> web.Response:
-        """Read a request."""
-        return reply_with(await self._tracker.read(uuid_in(call)))
+        """Read a request.
+
+        With `wait`, the reply comes as soon as the request is complete, or else shows it as it stands by then.
+        """
+        if not call.parameters.get("wait"):
+            return reply_with(await self._tracker.read(uuid_in(call)))
+        with call.holding(call.parameters["wait"]) as ending:
+            return reply_with(await self._waiter.until_complete(uuid_in(call), ending))
 
     @Endpoint("PUT", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
     @Endpoint("PATCH", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
@@ -104,6 +128,11 @@ def uuid_in(call: Call) -> str:
     return require_uuid(call.path("uuid"))
 
 
+def _query_in(call: Call) -> Query:
+    pairs = parse_parameters(call.request.rel_url.raw_query_string)
+    return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
+
+
 def reply_with(record: Record) -> web.Response:
     return reply(show(record), headers=etag(record.version))
 
@@ -114,8 +143,7 @@ def reply_to_post(call: Call, record: Record, made: bool) -> web.Response:
 
 
 async def list_requests(finder: Finder, query: Query, call: Call) -> JsonObject:
-    conditions = {name: (each.key_texts, sorted(each.bounds)) for name, each in query.conditions.items()}
-    paging = Paging(call.parameters, conditions)
+    paging = Paging(call.parameters, query.described())
     page = await finder.page(query, paging.limit, paging.after(Position))
     indices = [each.name for each in page.plan.definitions if not is_reserved(each.name)]
     return paging.page([show(record) for record in page.records], page.next) | {

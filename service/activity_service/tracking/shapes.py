@@ -10,11 +10,11 @@ from activity_service.tracking.definitions import parse_definition
 from activity_service.tracking.ids import UUID_FORM, read_uuid
 from activity_service.tracking.keys import IndexKey
 from activity_service.tracking.record import OUTCOMES, Moment, Record
-from activity_service.web.fields import Anything, Label, Number, Object, Part, Shape, Text, Time, Whole, many
+from activity_service.web.fields import MAX_COUNT, Anything, Label, Number, Object, Part, Shape, Text, Time, Whole, many
 from activity_service.web.paging import PageParameters
 
 MAX_MESSAGE_BYTES = 4096
-MAX_VERSION = 2**53
+MAX_WAIT = 300
 
 
 class Uuid(Text):
@@ -63,8 +63,8 @@ class Request(Shape):
     started = Time("When it reached state 1.", dump_only=True)
     finished = Time("When it reached state 2.", dump_only=True)
     expires = Time("When it will be removed.", dump_only=True)
-    version = Whole("Rises with each change. It is also the ETag.", 1, MAX_VERSION, dump_only=True)
-    attempt = Whole("How often queued work has been claimed.", 0, MAX_VERSION, dump_only=True)
+    version = Whole("Rises with each change. It is also the ETag.", 1, MAX_COUNT, dump_only=True)
+    attempt = Whole("How often queued work has been claimed.", 0, MAX_COUNT, dump_only=True)
     lease = Object("The claim that a worker has on it.", dump_only=True)
     trigger = Object("The trigger that made it.", dump_only=True)
     warnings = many(fields.String(), "Index parts that have no value.", dump_only=True)
@@ -84,7 +84,7 @@ class Key(Shape):
 
 
 class Version(Shape):
-    version = Whole("Its number.", 1, MAX_VERSION, required=True)
+    version = Whole("Its number.", 1, MAX_COUNT, required=True)
     time = Time("When it was written.", required=True)
     state = Whole("The state then.", 0, 2, required=True)
     display_message = Text("The message then.")
@@ -93,6 +93,10 @@ class Version(Shape):
 
 class CreateParameters(Shape):
     on_conflict = Text("`replace` cancels the request that holds the entity.", among=("reject", "replace"))
+
+
+class ReadParameters(Shape):
+    wait = Number("Hold the reply for up to this many seconds, until it is complete.", 0, MAX_WAIT, spelled=True)
 
 
 class QueryParameters(PageParameters):

@@ -1,19 +1,19 @@
 """The slow walk for what the journal can't find: keys whose entry never landed or expired unread, and unused names."""
 
 import asyncio
+from collections.abc import Awaitable, Callable, Sequence
 
 import structlog
 
 from activity_service.journal.followers import Duty, skipping
 from activity_service.journal.leases import Lease
-from activity_service.journal.locks import Locks
 from activity_service.runtime import Runtime
-from activity_service.store import Delete, Row
+from activity_service.store import Delete, Row, Table
 from activity_service.times import SECOND
 from activity_service.tracking.catalog import ANNOUNCEMENT_LIFE
-from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED, Record
+from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED
 from activity_service.tracking.repair import Repair
-from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST_INDEX
+from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME, REQUEST_INDEX
 
 log = structlog.get_logger()
 
@@ -21,20 +21,22 @@ NAME = "sweep"
 _PAGE = 100
 _REST = 4  # It rests this many times as long as it works.
 
+Stage = tuple[Table, Callable[[list[Row]], Awaitable[None]]]
+
 
 class Sweep:
-    def __init__(self, runtime: Runtime, repair: Repair, locks: Locks[Record]) -> None:
+    def __init__(self, runtime: Runtime, repair: Repair, others: Sequence[Stage]) -> None:
+        """`others` are more tables to walk. A checkpoint counts the stages, so a new one goes last."""
         self.duty = Duty(NAME, 2.0, self._step, alone=True, timed=False)
         self._runtime = runtime
         self._store = runtime.store
-        self._locks = locks
         # No longer than the journal, so that a sweep is always due after an outage that outlasted it.
         self._interval = min(runtime.settings.sweep_interval, runtime.settings.journal_retention) * SECOND
         self._stages = (
             (REQUEST_INDEX, repair.check),
-            (ENTITY_LOCK, self._tidy_locks),
             (INDEX_DAY, self._retire_days),
             (INDEX_NAME, self._retire_names),
+            *others,
         )
 
     async def _step(self, lease: Lease) -> bool:
@@ -53,11 +55,6 @@ class Sweep:
             log.info("Swept the index", seconds=round((now - began) / SECOND, 1))
         await asyncio.sleep(min(5, max(0, _REST * (self._runtime.clock() - now) / SECOND)))
         return True
-
-    async def _tidy_locks(self, rows: list[Row]) -> None:
-        for row in rows:
-            with skipping(NAME, row["holder"]):
-                await self._locks.tidy(row)
 
     async def _retire_days(self, rows: list[Row]) -> None:
         for row in rows:

@@ -8,9 +8,11 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from activity_service.errors import Forbidden, Unauthorized, quoted
-from activity_service.settings import SCOPES, Settings, is_loopback
+from activity_service.settings import SCOPES, Settings, is_loopback, listed
+from activity_service.web.tokens import Token, looks_like_a_token, read_token
 
 READ, WRITE, WORK, ADMIN = SCOPES
+TOKEN_PROTOCOL, TOKEN_COOKIE = "bearer", "activity_token"
 
 _INCLUDED = {READ: {READ}, WRITE: {READ, WRITE}, WORK: {WORK}, ADMIN: set(SCOPES)}
 
@@ -18,6 +20,7 @@ _INCLUDED = {READ: {READ}, WRITE: {READ, WRITE}, WORK: {WORK}, ADMIN: set(SCOPES
 @dataclass(frozen=True, slots=True)
 class Caller:
     scopes: frozenset[str]
+    token: Token | None = None
 
     def require(self, scopes: Collection[str]) -> None:
         """Any one of them will do."""
@@ -36,6 +39,8 @@ class Access:
         self._keys: dict[bytes, Caller] = {}
         for scope, secret in settings.scoped_keys():
             self._keys[_hash(secret)] = Caller(self._keys.get(_hash(secret), NOBODY).scopes | _INCLUDED[scope])
+        self.origins = settings.origins()
+        self._token_secret = settings.token_secret
         self._any_host = bool(self._keys) or settings.no_auth
         self._public = urlsplit(settings.public_url.lower())
 
@@ -53,17 +58,27 @@ class Access:
 
     def check_origin(self, request: web.Request) -> None:
         origin = request.headers.get("Origin")
-        if origin is not None and not self._is_own_origin(origin.lower(), request.host.lower()):
-            raise Forbidden(f"Origin: pages from {quoted(origin)} may not call this service.", code="foreign_origin")
+        if origin is not None and not self._is_allowed_origin(origin.lower(), request.host.lower()):
+            raise Forbidden(
+                f"Origin: pages from {quoted(origin)} may not call this service. Add it to ACTIVITY_ALLOWED_ORIGINS.",
+                code="foreign_origin",
+            )
 
-    def identify(self, request: web.Request) -> Caller:
+    def identify(self, request: web.Request, *, stream: bool = False) -> Caller:
+        """A token is held to its grants even where the service is open."""
+        scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
+        secret = secret.strip() if scheme.lower() == "bearer" else ""
+        if caller := self._keys.get(_hash(secret)):
+            return caller
+        token = secret if looks_like_a_token(secret) else _stream_token(request) if stream and not secret else None
+        if token and self._token_secret:
+            return Caller(frozenset(), read_token(token, self._token_secret))
         if not self._keys:
             return ANYONE
-        scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
-        if scheme.lower() != "bearer":
+        if token:
+            raise Unauthorized("Authorization: the service takes no user tokens. Set ACTIVITY_TOKEN_SECRET.")
+        if not secret:
             raise Unauthorized("Authorization: this call needs a key. Send it as `Authorization: Bearer SECRET`.")
-        if caller := self._keys.get(_hash(secret.strip())):
-            return caller
         raise Unauthorized("Authorization: the key is not known. Send the secret alone, without its scope.")
 
     def _is_own_host(self, host: str) -> bool:
@@ -73,8 +88,17 @@ class Access:
             return False
         return is_loopback(name) or name == self._public.hostname
 
-    def _is_own_origin(self, origin: str, host: str) -> bool:
-        return origin in (f"http://{host}", f"https://{host}", f"{self._public.scheme}://{self._public.netloc}")
+    def _is_allowed_origin(self, origin: str, host: str) -> bool:
+        own = (f"http://{host}", f"https://{host}", f"{self._public.scheme}://{self._public.netloc}")
+        return origin in own or origin in self.origins
+
+
+def _stream_token(request: web.Request) -> str | None:
+    """The places where a browser's WebSocket and EventSource can carry a token."""
+    protocols = listed(request.headers.get("Sec-WebSocket-Protocol", ""))
+    if len(protocols) == 2 and protocols[0] == TOKEN_PROTOCOL:
+        return protocols[1]
+    return request.query.get("access_token") or request.cookies.get(TOKEN_COOKIE)
 
 
 def _hash(secret: str) -> bytes:

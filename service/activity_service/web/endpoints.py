@@ -1,7 +1,9 @@
 """A route is declared once. Its checks, its parsing and its OpenAPI operation all come from the declaration."""
 
 import re
+import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
@@ -11,8 +13,12 @@ from aiohttp import web
 from activity_service.errors import Invalid
 from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import JsonObject
+from activity_service.names import require_name
+from activity_service.runtime import Ending
+from activity_service.settings import MAX_TTL
 from activity_service.web.access import Caller
 from activity_service.web.fields import Shape
+from activity_service.web.tokens import TOKEN_EXPIRED, Token
 
 Handler = Callable[["Call"], Awaitable[web.StreamResponse]]
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -37,8 +43,10 @@ class Endpoint:
     free_parameters: bool = False
     """Parameters that are not declared are left to the handler, and not refused."""
     headers: Mapping[str, str] = field(default_factory=dict)
-    holds: bool = False
-    """It may hold its reply for long, so it is neither timed nor counted against `max_calls`."""
+    token: Callable[[Token, "Call"], bool] | None = None
+    """Whether a user token may make this call. Without it, none may."""
+    stream: bool = False
+    """Its reply has no end, and a browser opens it without a way to set headers."""
     listed: bool = True
 
     def __call__(self, method: Method) -> Method:
@@ -52,6 +60,11 @@ def endpoints_of(routes: object) -> Iterator[tuple[Endpoint, Handler]]:
             yield endpoint, getattr(routes, name)
 
 
+def any_token(token: Token, call: "Call") -> bool:
+    """For a handler that checks each thing that the token asks for."""
+    return True
+
+
 IF_MATCH = {"If-Match": "Change it only if this is still its ETag."}
 
 
@@ -62,9 +75,27 @@ class Call:
     parameters: JsonObject
     body: JsonObject
     public_url: str
+    hold: Callable[[], AbstractContextManager[Ending]]
 
     def path(self, name: str) -> str:
         return self.request.match_info[name]
+
+    def name(self, field: str) -> str:
+        """A name in the path. The body may repeat it, so that what was read can be sent back."""
+        name = require_name(self.path(field), field)
+        if self.body.get(field) not in (None, name):
+            raise Invalid(f"{field}: the body has another one than the path. Leave it out.", code="immutable_field")
+        return name
+
+    @contextmanager
+    def holding(self, seconds: float | None = None) -> Iterator[Ending]:
+        """For a call that waits. Its ending comes after `seconds`, when its token expires, or at shutdown."""
+        with self.hold() as ending:
+            if seconds is not None:
+                ending.after(seconds, "timeout")
+            if token := self.caller.token:
+                ending.after(min(MAX_TTL, token.expires - time.time()), TOKEN_EXPIRED)
+            yield ending
 
     def url(self, path: str) -> str:
         """An absolute URL on this service."""

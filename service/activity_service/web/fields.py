@@ -10,7 +10,10 @@ from marshmallow import EXCLUDE, Schema, ValidationError, fields
 from activity_service import jsontext
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import Json, JsonObject
+from activity_service.names import require_name
 from activity_service.times import parse_time
+
+MAX_COUNT = 2**53
 
 _FAULTS_SHOWN = 5
 _MESSAGES = {"required": "is required", "null": "can't be null"}
@@ -86,6 +89,11 @@ class Label(Text):
 
     def _deserialize(self, value: Json, attr: str | None, data: object, **_: object) -> str:
         return super()._deserialize(jsontext.dumps(value) if _kind(value) == "a number" else value, attr, data)
+
+
+class Name(Label):
+    def _deserialize(self, value: Json, attr: str | None, data: object, **_: object) -> str:
+        return require_name(super()._deserialize(value, attr, data), str(attr))
 
 
 class Number(fields.Float):

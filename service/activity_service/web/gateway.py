@@ -3,16 +3,19 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from functools import cache, partial
 
 import structlog
 from aiohttp import web
 from marshmallow import fields
-from prometheus_client import Counter, Gauge, Histogram
+from prometheus_client import Counter, Histogram
 
-from activity_service.errors import Invalid, NotFound, Problem, Unavailable, quoted
+from activity_service.errors import Forbidden, Invalid, NotFound, Problem, quoted
 from activity_service.jsontext import JsonObject
 from activity_service.settings import Settings
-from activity_service.web.access import NOBODY, Access
+from activity_service.web import cors
+from activity_service.web.access import NOBODY, Access, Caller
+from activity_service.web.admission import Admission
 from activity_service.web.bodies import read_body
 from activity_service.web.endpoints import Call, Endpoint, Handler, parse_parameters
 from activity_service.web.fields import Shape
@@ -27,9 +30,7 @@ SECONDS = Histogram(
     ["method", "route"],
     buckets=(0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10),
 )
-IN_PROGRESS = Gauge("activity_http_calls_in_progress", "Calls counted against max_calls.", multiprocess_mode="livesum")
 
-CALL_TIMEOUT = 25
 _HUNG_UP = 499
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
@@ -43,28 +44,23 @@ class NotAllowed(Problem):
 class Bug(Problem):
     status, code = 500, "internal_error"
 
+    def __init__(self) -> None:
+        super().__init__("The service met a fault of its own. Its log has the details.")
+
 
 class Gateway:
     def __init__(self, settings: Settings, access: Access) -> None:
         self._settings = settings
         self._access = access
         self._public_url = settings.public_url.rstrip("/")
-        self._in_progress = 0
-        self._draining = False
+        self.admission = Admission(settings)
 
     def add(self, app: web.Application, endpoint: Endpoint, handler: Handler) -> None:
         # aiohttp's own pattern for a segment leaves out braces, which a uuid may have.
         pattern = endpoint.path.replace("}", ":[^/]+}")
         app.router.add_route(endpoint.method, pattern, self._serving(endpoint, handler))
-        if endpoint.method == "GET" and not endpoint.holds:
+        if endpoint.method == "GET" and not endpoint.stream:
             app.router.add_route("HEAD", pattern, self._serving(endpoint, handler))
-
-    async def drain(self) -> None:
-        """Wait for the calls in progress. From now on each reply closes its connection, so that they run out."""
-        self._draining = True
-        give_up = time.monotonic() + CALL_TIMEOUT
-        while self._in_progress and time.monotonic() < give_up:
-            await asyncio.sleep(0.01)
 
     @web.middleware
     async def middleware(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
@@ -72,7 +68,7 @@ class Gateway:
         try:
             response = await self._answer(request, handler)
             status = response.status
-            if self._draining:
+            if self.admission.draining:
                 response.force_close()
             return response
         finally:
@@ -81,7 +77,9 @@ class Gateway:
     async def _answer(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
         try:
             self._access.guard(request)
-            return await handler(request)
+            return (
+                cors.answer_preflight(self._access, request) if cors.is_preflight(request) else await handler(request)
+            )
         except Problem as problem:
             return refuse(problem)
         except web.HTTPMethodNotAllowed as error:
@@ -95,13 +93,14 @@ class Gateway:
             return refuse(NotFound(f"There is no route {quoted(request.path)}. See /docs.", code="no_route"))
         except Exception:
             log.exception("A call failed", route=_route(request))
-            return refuse(Bug("The service met a fault of its own. Its log has the details."))
+            return refuse(Bug())
 
     def _record(self, request: web.Request, status: int, seconds: float) -> None:
         """By route and never by path: a path holds ids, and may hold a secret."""
         method, route = request.method if request.method in _METHODS else "other", _route(request)
-        CALLS.labels(method, route, status).inc()
-        SECONDS.labels(method, route).observe(seconds)
+        calls, durations = _series(method, route, status)
+        calls.inc()
+        durations.observe(seconds)
         if self._settings.access_log:
             log.info(
                 "Call", method=method, route=route, status=status, ms=round(seconds * 1000, 1), peer=request.remote
@@ -109,38 +108,41 @@ class Gateway:
 
     def _serving(self, endpoint: Endpoint, handler: Handler) -> RawHandler:
         parameters, body = endpoint.parameters(), endpoint.body() if endpoint.body else None
+        # Probes and metrics matter most under overload, so only the API is turned away.
+        admit = self.admission.admit if endpoint.path.startswith("/v1/") else partial(asyncio.timeout, None)
 
         async def serve(request: web.Request) -> web.StreamResponse:
-            caller = NOBODY
-            if endpoint.scopes:
-                caller = self._access.identify(request)
-                caller.require(endpoint.scopes)
-
-            async def run() -> web.StreamResponse:
+            caller = self._identify(request, endpoint)
+            async with admit() as timeout:
                 loaded = _read_parameters(request, parameters, endpoint.free_parameters)
                 sent = await read_body(request, body, optional=endpoint.body_optional) if body else {}
-                return await handler(Call(request, caller, loaded, sent, self._public_url))
-
-            # Probes and metrics matter most under overload, so only the API is turned away.
-            return await (self._admit(run) if endpoint.path.startswith("/v1/") and not endpoint.holds else run())
+                call = Call(request, caller, loaded, sent, self._public_url, partial(self.admission.hold, timeout))
+                if caller.token and not (endpoint.token and endpoint.token(caller.token, call)):
+                    raise _not_granted()
+                return await handler(call)
 
         return serve
 
-    async def _admit(self, run: Callable[[], Awaitable[web.StreamResponse]]) -> web.StreamResponse:
-        if self._in_progress >= self._settings.max_calls:
-            raise Unavailable("The service has as many calls as it takes at once. Try again.", code="overloaded")
-        self._in_progress += 1
-        IN_PROGRESS.inc()
-        try:
-            async with asyncio.timeout(CALL_TIMEOUT):
-                return await run()
-        except TimeoutError:
-            raise Unavailable(
-                f"The call took over {CALL_TIMEOUT} seconds. Try again, or narrow it.", code="timeout"
-            ) from None
-        finally:
-            self._in_progress -= 1
-            IN_PROGRESS.dec()
+    def _identify(self, request: web.Request, endpoint: Endpoint) -> Caller:
+        if not endpoint.scopes:
+            return NOBODY
+        if endpoint.stream:
+            self._access.check_origin(request)  # CORS doesn't cover sockets, and a cookie goes along with any page's.
+        caller = self._access.identify(request, stream=endpoint.stream)
+        if caller.token is None:
+            caller.require(endpoint.scopes)
+        elif endpoint.token is None:
+            raise _not_granted()
+        return caller
+
+
+def _not_granted() -> Forbidden:
+    return Forbidden("Authorization: the token was not granted this. See its topics and set.", code="not_granted")
+
+
+@cache
+def _series(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+    return CALLS.labels(method, route, status), SECONDS.labels(method, route)
 
 
 def _route(request: web.Request) -> str:

@@ -46,6 +46,7 @@ def document(routes: Iterable[tuple[Endpoint, Handler]], public_url: str) -> Jso
 def _operation(endpoint: Endpoint, handler: Handler) -> JsonObject:
     summary, _, description = (inspect.getdoc(handler) or "").partition("\n\n")
     needs = f"Scope: {' or '.join(endpoint.scopes)}." if endpoint.scopes else "It needs no key."
+    needs += " A user token may make the call too, within its grants." if endpoint.token else ""
     refusal = {"description": "A refusal.", "content": {PROBLEM_TYPE: {"schema": Problem}}}
     operation = {
         "operationId": "_".join([endpoint.method.lower(), *re.findall(r"[a-z_]+", endpoint.path.removeprefix("/v1"))]),
@@ -61,7 +62,7 @@ def _operation(endpoint: Endpoint, handler: Handler) -> JsonObject:
     }
     if endpoint.body:
         operation["requestBody"] = {"required": not endpoint.body_optional, **_content(endpoint.body)}
-    return operation | ({"x-holds": True} if endpoint.holds else {})
+    return operation | ({"x-stream": True} if endpoint.stream else {})
 
 
 def _parameters(endpoint: Endpoint) -> list[JsonObject]:

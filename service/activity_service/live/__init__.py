@@ -1,0 +1,1 @@
+"""Live updates: topics, the connections that subscribe to them, and named values."""

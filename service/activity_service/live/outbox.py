@@ -1,0 +1,67 @@
+"""The frames that wait for one client. Putting one in never waits, so no reader can slow a writer."""
+
+import asyncio
+from collections.abc import Hashable
+
+from activity_service.jsontext import JsonObject, encode
+from activity_service.runtime import Ending
+
+MAX_BYTES = 16 * 1024 * 1024
+SLOW_READER = "slow_reader"
+
+_ROOMY_BYTES = 256 * 1024
+_FRAME_OVERHEAD = 200
+
+Frame = tuple[bytes, ...]
+"""In parts, so that all clients of one event share its item."""
+
+
+class Outbox:
+    def __init__(self, ending: Ending) -> None:
+        self._ending = ending
+        self._frames: dict[Hashable, Frame] = {}
+        self._bytes = 0
+        self._filled = asyncio.Event()
+        self._roomy = asyncio.Event()
+
+    def put(self, frame: Frame, about: Hashable | None = None) -> None:
+        """It replaces a waiting frame that is `about` the same thing. A client that is too far behind is dropped."""
+        if self._ending.reason == SLOW_READER:
+            return
+        key = object() if about is None else about
+        self._bytes += _size(frame) - _size(self._frames.pop(key, ()))
+        self._frames[key] = frame
+        self._filled.set()
+        if self._bytes > MAX_BYTES:
+            self.overflow()
+
+    def say(self, message: JsonObject) -> None:
+        self.put((encode(message),))
+
+    def overflow(self) -> None:
+        self._frames, self._bytes = {}, 0
+        self._ending.end(SLOW_READER)
+
+    async def room(self) -> None:
+        """For what can wait, as a snapshot can."""
+        while self._bytes > _ROOMY_BYTES:
+            self._roomy.clear()
+            await self._roomy.wait()
+
+    async def take(self, patience: float | None = None) -> list[bytes]:
+        """The next frames. There are none if the connection ends first, or the patience."""
+        if not self._frames:
+            self._filled.clear()
+            await self._ending.wait(self._filled, patience)
+        keys, size = [], 0
+        for key, frame in self._frames.items():
+            keys.append(key)
+            if (size := size + _size(frame)) > _ROOMY_BYTES:
+                break
+        self._bytes -= size
+        self._roomy.set()
+        return [b"".join(self._frames.pop(key)) for key in keys]
+
+
+def _size(frame: Frame) -> int:
+    return sum(map(len, frame)) + _FRAME_OVERHEAD if frame else 0

@@ -1,0 +1,145 @@
+"""`query:` topics: live lists, which requests enter, change in and leave."""
+
+import asyncio
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+from activity_service import jsontext
+from activity_service.errors import Invalid
+from activity_service.journal.changes import Changes
+from activity_service.journal.heads import Head
+from activity_service.journal.log import Entry
+from activity_service.live.mirror import Mirror
+from activity_service.live.records import REQUESTS
+from activity_service.live.topics import Sink, Topic, persistently
+from activity_service.runtime import Runtime
+from activity_service.tracking.finder import Finder, Page
+from activity_service.tracking.grants import granted_queries, may_query
+from activity_service.tracking.notes import read_note
+from activity_service.tracking.planning import Position
+from activity_service.tracking.query import Query, parse_query
+from activity_service.tracking.record import Record
+from activity_service.web.endpoints import parse_parameters
+from activity_service.web.tokens import Token
+
+_PAGE = 200
+_PAGES_AT_ONCE = 8
+_SYNCING = ("syncing",)
+
+
+class LiveLists:
+    """Files each list under what could concern it, so that a write costs nothing for the lists that it doesn't.
+
+    A list is filed under its members' uuids; under the values of one property that it asks for, or else under its
+    states; and, during its snapshot, under everything.
+    """
+
+    def __init__(self, runtime: Runtime, changes: Changes[Record], finder: Finder) -> None:
+        self.runtime = runtime
+        self.finder = finder
+        self._tail = changes.tail
+        self._filed: dict[Hashable, dict[_List, None]] = {}
+        self._reading = asyncio.Semaphore(_PAGES_AT_ONCE)
+        changes.audiences.append(self)
+
+    def wants(self, entry: Entry) -> bool:
+        if _SYNCING in self._filed or entry.subject in self._filed:
+            return True
+        after = read_note(entry.note).after if self._filed else None
+        return after is not None and any(label in self._filed for label in _labels(after.state, after.texts))
+
+    def see(self, subject: str, head: Head[Record]) -> None:
+        if not self._filed:
+            return
+        labels = _labels(head.item.state, head.item.indexing.texts) if head.item else ()
+        concerned = {each: None for label in (_SYNCING, subject, *labels) for each in self._filed.get(label, ())}
+        for each in concerned:
+            each.see(subject, head)
+
+    async def serve(self, query: Query, sink: Sink) -> None:
+        with _List(self, query, sink) as mirror, self._tail.watched(), self._under(_labels_asked(query), mirror):
+            with self._under([_SYNCING], mirror):
+                await self._snapshot(query, mirror)
+                mirror.sync()
+            await sink.ending.wait()
+
+    async def _snapshot(self, query: Query, mirror: "_List") -> None:
+        after = None
+        while True:
+            page = await persistently(self.runtime, partial(self._page, query, after))
+            for record in page.records:
+                await mirror.snapshot(record.uuid, record)
+            if (after := page.next) is None:
+                return
+
+    async def _page(self, query: Query, after: Position | None) -> Page:
+        async with self._reading:
+            return await self.finder.page(query, _PAGE, after)
+
+    def file(self, label: Hashable, mirror: "_List") -> None:
+        self._filed.setdefault(label, {})[mirror] = None
+
+    def unfile(self, label: Hashable, mirror: "_List") -> None:
+        del self._filed[label][mirror]
+        if not self._filed[label]:
+            del self._filed[label]
+
+    @contextmanager
+    def _under(self, labels: Sequence[Hashable], mirror: "_List") -> Iterator[None]:
+        for label in labels:
+            self.file(label, mirror)
+        try:
+            yield
+        finally:
+            for label in labels:
+                self.unfile(label, mirror)
+
+
+def _labels(state: int, texts: Mapping[str, Sequence[str]]) -> list[Hashable]:
+    return [state, *((name, text) for name, each in texts.items() for text in each)]
+
+
+def _labels_asked(query: Query) -> Sequence[Hashable]:
+    """The longest value stands in for the rarest: `name=dfw01sql001` narrows more than `type=db`."""
+    named = [[(name, text) for text in each.key_texts] for name, each in query.conditions.items() if each.texts]
+    return max(named, key=lambda labels: len(labels[0][1])) if named else query.states
+
+
+class _List(Mirror[Record]):
+    def __init__(self, lists: LiveLists, query: Query, sink: Sink) -> None:
+        super().__init__(sink, lists.runtime.clock, REQUESTS)
+        self._lists = lists
+        self._query = query
+        self._granted = list(granted_queries(sink.token)) if sink.token else None
+
+    def selects(self, item: Record) -> bool:
+        return self._query.matches(item)
+
+    def reveals(self, item: Record) -> bool:
+        return self._granted is None or any(query.matches(item) for query in self._granted)
+
+    def entered(self, subject: str) -> None:
+        self._lists.file(subject, self)
+
+    def left(self, subject: str) -> None:
+        self._lists.unfile(subject, self)
+
+
+class QueryTopic(Topic):
+    def __init__(self, lists: LiveLists, text: str) -> None:
+        pairs = parse_parameters(text.removeprefix("?"))
+        if paging := [name for name, _ in pairs if name in ("limit", "cursor")]:
+            raise Invalid(f"topic: a live list has no pages, so it takes no {paging[0]}. Leave it out.")
+        self._lists = lists
+        self._query = query = parse_query(pairs)
+        self.key = f"query:{jsontext.digest([query.described(), query.states, query.first, query.last])}"
+
+    def is_granted(self, token: Token) -> bool:
+        return may_query(token, self._query)
+
+    async def check(self) -> None:
+        await self._lists.finder.plan(self._query)
+
+    async def serve(self, sink: Sink) -> None:
+        await self._lists.serve(self._query, sink)

@@ -1,0 +1,48 @@
+"""The topics that follow one record: `request:UUID` and `value:NAME`."""
+
+from typing import Generic
+
+from activity_service.journal.changes import Changes
+from activity_service.live.mirror import Mirror, Rendering, T
+from activity_service.live.topics import Sink, Topic, persistently
+from activity_service.live.values import Value, show_value
+from activity_service.names import require_name
+from activity_service.runtime import Runtime
+from activity_service.tracking.grants import may_read_request
+from activity_service.tracking.ids import require_uuid
+from activity_service.tracking.record import Record
+from activity_service.tracking.shapes import show
+from activity_service.web.tokens import Token
+
+REQUESTS = Rendering("uuid", show)
+VALUES = Rendering("name", show_value)
+
+
+class _RecordTopic(Topic, Generic[T]):
+    def __init__(self, runtime: Runtime, changes: Changes[T], rendering: Rendering[T], subject: str) -> None:
+        self.key = f"{changes.ledger.kind.name}:{subject}"
+        self._runtime = runtime
+        self._changes = changes
+        self._rendering = rendering
+        self._subject = subject
+
+    async def serve(self, sink: Sink) -> None:
+        subject, ledger = self._subject, self._changes.ledger
+        with Mirror(sink, self._runtime.clock, self._rendering) as mirror, self._changes.of(subject, mirror.see):
+            if item := await persistently(self._runtime, lambda: ledger.read(subject)):
+                await mirror.snapshot(subject, item)
+            mirror.sync()
+            await sink.ending.wait()
+
+
+class RequestTopic(_RecordTopic[Record]):
+    def __init__(self, runtime: Runtime, changes: Changes[Record], text: str) -> None:
+        super().__init__(runtime, changes, REQUESTS, require_uuid(text))
+
+    def is_granted(self, token: Token) -> bool:
+        return may_read_request(token, self._subject)
+
+
+class ValueTopic(_RecordTopic[Value]):
+    def __init__(self, runtime: Runtime, changes: Changes[Value], text: str) -> None:
+        super().__init__(runtime, changes, VALUES, require_name(text, "topic"))

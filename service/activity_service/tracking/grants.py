@@ -1,0 +1,40 @@
+"""Which requests a user token may read."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from activity_service.errors import Problem
+from activity_service.tracking.ids import read_uuid
+from activity_service.tracking.query import Query, parse_query
+from activity_service.web.endpoints import parse_parameters
+from activity_service.web.tokens import Token
+
+
+def may_read_request(token: Token, uuid: str) -> bool:
+    spellings = (pattern.removeprefix("request:") for pattern in token.topics if pattern.startswith("request:"))
+    return token.may_read(f"request:{uuid}") or uuid in map(read_uuid, spellings)
+
+
+def may_query(token: Token, query: Query) -> bool:
+    return any(_narrows(query, granted) for granted in granted_queries(token))
+
+
+def granted_queries(token: Token) -> Iterator[Query]:
+    """A grant that is no query grants nothing. Within a query, `*` is a value like any other."""
+    for pattern in token.topics:
+        if pattern in ("*", "query:*"):
+            yield Query({})
+        elif pattern.startswith("query:"):
+            with suppress(Problem):
+                yield parse_query(parse_parameters(pattern.removeprefix("query:").removeprefix("?")))
+
+
+def _narrows(query: Query, granted: Query) -> bool:
+    if not set(query.states) <= set(granted.states) or query.first < granted.first or query.last > granted.last:
+        return False
+    return all(
+        (asked := query.conditions.get(name)) is not None
+        and asked.bounds >= allowed.bounds
+        and (not allowed.texts or frozenset() < asked.texts <= allowed.texts)
+        for name, allowed in granted.conditions.items()
+    )

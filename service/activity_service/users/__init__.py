@@ -1,0 +1,1 @@
+"""Users, found by id and by email."""

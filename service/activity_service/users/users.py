@@ -1,0 +1,118 @@
+"""Stores users, and gives each email to one of them at a time."""
+
+import itertools
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from activity_service.errors import Conflict, NotFound, quoted
+from activity_service.journal.heads import Head
+from activity_service.journal.kinds import Effects, Step
+from activity_service.journal.ledger import Ledger, Overtaken
+from activity_service.journal.locks import Held, Locks
+from activity_service.journal.log import Journal
+from activity_service.journal.plain import Plain, PlainKind
+from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.runtime import Runtime
+from activity_service.store import Store
+from activity_service.users.tables import EMAIL_LOCK, USER
+
+
+class User(Plain, frozen=True, kw_only=True):
+    id: str
+    email: str | None = None
+    first_name: str | None = None
+    last_name: str | None = None
+    private: bool = False
+    ticket: str | None = None
+    """The ticket of its email's lock."""
+
+
+def folded(email: str | None) -> str:
+    return unicodedata.normalize("NFC", (email or "").strip().lower())
+
+
+class _Users(PlainKind[User]):
+    name = "user"
+    table = USER
+    item_type = User
+
+    def effects(self, subject: str, steps: Sequence[Step[User]], stamp: int) -> Effects:
+        before, after = steps[0].before, steps[-1].after
+        return _FreeEmail(before) if before and before.ticket not in (None, after and after.ticket) else Effects()
+
+
+class _FreeEmail(Effects):
+    """Only tidiness: a lock whose ticket its holder no longer carries is free already."""
+
+    def __init__(self, user: User) -> None:
+        self._user = user
+
+    async def behind(self, store: Store) -> None:
+        await store.swap(EMAIL_LOCK, (folded(self._user.email),), self._user.ticket, None)
+
+
+class Users:
+    def __init__(self, runtime: Runtime, journal: Journal) -> None:
+        self.ledger = Ledger(runtime, journal, _Users())
+        self.locks = Locks(runtime, EMAIL_LOCK, self.ledger, lambda user: user.ticket)
+        self._runtime = runtime
+
+    async def read(self, user_id: str) -> User:
+        return _present(user_id, await self.ledger.read(user_id))
+
+    async def with_email(self, email: str) -> User | None:
+        lock = await self._runtime.store.get(EMAIL_LOCK, (folded(email),)) if folded(email) else None
+        user = await self.ledger.read(lock["holder"]) if lock else None
+        return user if user and folded(user.email) == folded(email) else None
+
+    async def put(self, user: User, expected: Precondition = ANY_VERSION) -> tuple[User, bool]:
+        """The user as stored, and whether this call made it."""
+        if not user.email:
+            step = await self.ledger.change(user.id, expected.replacing(user))
+        else:
+            step = await self._put_with_email(user, expected)
+        return _present(user.id, step.after), step.before is None
+
+    async def delete(self, user_id: str, expected: Precondition = ANY_VERSION) -> None:
+        await self.ledger.change(user_id, lambda found, _: expected.check(_present(user_id, found).version))
+
+    async def _put_with_email(self, user: User, expected: Precondition) -> Step[User]:
+        async with self.locks.turn((folded(user.email),)) as persist:
+            for attempt in itertools.count():
+                persist()
+                with suppress(Overtaken):
+                    if step := await self._try(user, await self.ledger.head(user.id), expected):
+                        return step
+                await self._runtime.pause(attempt)
+        raise AssertionError
+
+    async def _try(self, user: User, head: Head[User], expected: Precondition) -> Step[User] | None:
+        old = self.ledger.visible(head, self._runtime.clock())
+        expected.check(old.version if old else None)
+        keeps = old is not None and folded(old.email) == folded(user.email)
+        ticket = old.ticket if old and keeps else await self.locks.take((folded(user.email),), user.id, head)
+        if isinstance(ticket, Held) and ticket.holder.id != user.id:
+            raise Conflict(
+                f"email: {quoted(user.email)} belongs to another user. Change that user's email first.",
+                code="email_in_use",
+                holder=ticket.holder.id,
+            )
+        if not isinstance(ticket, str):
+            return None
+        stored = replace(user, ticket=ticket)
+
+        def rule(found: User | None, _: int) -> User:
+            if (found and found.version) != (old and old.version):
+                raise Overtaken("The user expired or changed meanwhile.")
+            return stored
+
+        return await self.ledger.change(user.id, rule, head=head, tied=True)
+
+
+def _present(user_id: str, user: User | None) -> User:
+    if user is None:
+        raise NotFound(f"There is no user {quoted(user_id)}. It was never put, or it was deleted or has expired.")
+    return user

@@ -1,0 +1,184 @@
+"""Watchers of values, requests and queries, on whichever instance. They reconnect when theirs dies."""
+
+import asyncio
+import itertools
+import json
+from dataclasses import dataclass, field
+from urllib.parse import parse_qsl
+
+from activity_service.live.values import Value, show_value
+from activity_service.runtime import Ending
+from tests.simulation.features.tracking.operations import Create, Page, Read
+from tests.simulation.history import Violation
+from tests.simulation.stage import Feature, Operation, exchange
+
+NO_VERSION_BACK = "a watcher's versions never go back"
+LAST_ARRIVES = "a watcher ends on what is stored"
+SNAPSHOT_FIRST = "a snapshot comes first, and whole"
+
+_NAMES = ("north", "south")
+_QUERIES = ("in_flight=true", "colour=red&in_flight=true", "entity.name=ash&state=1")
+_FOREVER = 10_000
+
+
+@dataclass(frozen=True)
+class SetValue(Operation):
+    name: str
+    value: int
+    ttl: int
+    writes = True
+
+    async def direct(self, service):
+        value, made = await service.values.put(Value(name=self.name, value=self.value, ttl=self.ttl))
+        return 201 if made else 200, show_value(value)
+
+    async def over_http(self, session):
+        return await exchange(session, "PUT", f"/v1/values/{self.name}", json={"value": self.value, "ttl": self.ttl})
+
+
+@dataclass(frozen=True)
+class GetValue(Operation):
+    name: str
+
+    async def direct(self, service):
+        return 200, show_value(await service.values.read(self.name))
+
+    async def over_http(self, session):
+        return await exchange(session, "GET", f"/v1/values/{self.name}")
+
+
+@dataclass(frozen=True)
+class Watch(Operation):
+    """It collects events until the client hangs up."""
+
+    topic: str
+    events: list = field(default_factory=list, repr=False)
+
+    async def direct(self, service):
+        with Ending() as ending:
+            async with service.hub.connect("events", ending) as connection:
+                await connection.subscribe(self.topic)
+                while not ending.reason:
+                    self.events.extend(map(json.loads, await connection.outbox.take()))
+        return 200, None
+
+    async def over_http(self, session):
+        async with session.get("/v1/events", params={"topic": self.topic}, timeout=None) as response:
+            async for line in response.content:
+                if line.startswith(b"data: "):
+                    self.events.append(json.loads(line[6:]))
+            return response.status, None
+
+    @property
+    def synced(self):
+        return any(event["type"] == "synced" for event in self.events)
+
+    def view(self):
+        items = {}
+        for event in self.events:
+            if event["type"] in ("snapshot", "changed"):
+                items[_id(event["item"])] = event["item"]
+            elif event["type"] == "removed":
+                items.pop(_id(event["item"]), None)
+        return items
+
+
+class Live(Feature):
+    def __init__(self, stage):
+        super().__init__(stage)
+        self._numbers = itertools.count(1)
+        self._watching = {}
+        self._endings = []
+
+    def actors(self):
+        return [self._set(f"setter {number}") for number in range(2)] + [self._open_watchers()]
+
+    async def _set(self, name):
+        random = self.stage.random(name)
+        while self.stage.playing:
+            ttl = random.choice((0, 0, 0, 1))
+            await self.stage.call(SetValue(random.choice(_NAMES), next(self._numbers), ttl), 30)
+            await asyncio.sleep(random.uniform(0, 3 * self.stage.rest))
+
+    async def _open_watchers(self):
+        """They open all through the play, and stay to the end."""
+        random = self.stage.random("watchers")
+        while self.stage.playing and len(self._watching) < 16:
+            made = [call.operation.uuid for call in self.stage.history.calls[-100:] if type(call.operation) is Create]
+            requests = [f"request:{uuid}" for uuid in made[-2:]]
+            topic = random.choice([f"value:{random.choice(_NAMES)}", f"query:{random.choice(_QUERIES)}", *requests])
+            self._watching[asyncio.create_task(self._watch(topic))] = None
+            await asyncio.sleep(random.uniform(0, 2.5))
+
+    async def _watch(self, topic):
+        while True:
+            watch = self._watching[asyncio.current_task()] = Watch(topic)
+            await self.stage.call(watch, _FOREVER)
+            await asyncio.sleep(0.5)
+
+    async def last_look(self):
+        for watch in list(self._watching.values()):
+            for _ in range(10):  # Something may expire, or meet its deadline, between the two looks.
+                stored, seen = await self._stored(watch.topic), _versions(watch.view().values())
+                if stored == seen and watch.synced:
+                    break
+                await asyncio.sleep(1)
+            self._endings.append((watch, stored, seen))
+        for task in self._watching:
+            task.cancel()
+        await asyncio.wait(self._watching)
+
+    async def _stored(self, topic):
+        kind, _, text = topic.partition(":")
+        if kind == "query":
+            call = await self.stage.call(Page(-next(self._numbers), tuple(parse_qsl(text)), 1000))
+            return _versions(call.reply["items"])
+        call = await self.stage.call(GetValue(text) if kind == "value" else Read(text))
+        return _versions([call.reply] if call.acknowledged else [])
+
+    def check_history(self, history):
+        for watch, stored, seen in self._endings:
+            self.figures["watchers checked"] += 1
+            if stored != seen or not watch.synced:
+                yield Violation(LAST_ARRIVES, f"{watch} ends on {seen}, and the store has {stored}")
+        for call in history.of(Watch):
+            self.figures["events checked"] += len(call.operation.events)
+            yield from _check_order(call)
+            yield from _check_snapshot(call, history)
+
+
+def _check_order(call):
+    latest, synced = {}, False
+    for event in call.operation.events:
+        if (event["type"] in ("snapshot", "synced")) == synced:
+            yield Violation(SNAPSHOT_FIRST, f"{call} has {event} out of place")
+        synced |= event["type"] == "synced"
+        if item := event.get("item"):
+            least = latest.get(_id(item), 0) + (event["type"] != "removed")  # Expiry makes no new version.
+            if item["version"] < least:
+                yield Violation(NO_VERSION_BACK, f"{call} has {event} after version {latest[_id(item)]}")
+            latest[_id(item)] = item["version"]
+
+
+def _check_snapshot(call, history):
+    """A value's snapshot is no older than a write that was acknowledged before the watcher came."""
+    watch = call.operation
+    earlier = [
+        each.reply["version"]
+        for each in history.of(SetValue)
+        if each.acknowledged and each.ended < call.began and watch.topic == f"value:{each.operation.name}"
+    ]
+    for event in watch.events[:1]:
+        if event["type"] == "snapshot" and event["item"]["version"] < max(earlier, default=0):
+            yield Violation(SNAPSHOT_FIRST, f"{call} opens with {event}, though version {max(earlier)} was stored")
+
+
+def _id(item):
+    return item.get("uuid") or item["name"]
+
+
+def _versions(items):
+    return {_id(item): item["version"] for item in items}
+
+
+FEATURE = Live
