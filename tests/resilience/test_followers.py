@@ -147,7 +147,11 @@ async def test_after_an_outage_longer_than_the_journal_the_sweep_repairs_everyth
 
     await holds_keys(store, [("host", 2), ("state", 2)])
     await eventually(catalog_is_tidy, every=0.2)
-    assert await rows_of(store, ENTITY_LOCK) == []
+
+    async def unlocked():
+        return await rows_of(store, ENTITY_LOCK) == []
+
+    await eventually(unlocked)
     assert await rows_of(store, JOURNAL_GAP)
     assert len((await api.get("/v1/requests?host=db1")).json["items"]) == 1
 

@@ -5,6 +5,7 @@ import sys
 
 from yarl import URL
 
+from activity_service.web.endpoints import Call
 from tests.tracking.calls import answer, create
 from tests.web.marks import on_one_store
 
@@ -41,7 +42,9 @@ async def test_docs_page_loads_nothing_from_another_host(api):
         assert (await api.get(url)).status == 200, link
 
 
-async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path):
+async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, monkeypatch):
+    holding = Call.holding
+    monkeypatch.setattr(Call, "holding", lambda call, _: holding(call, 0.01))  # A generated `wait` may be minutes.
     await create(api, data={"indices": ["a,b"], "a": 1, "b": 2})
     options = {
         "--url": api.url,

@@ -29,7 +29,6 @@ SWAPS = Counter("activity_swaps", "Swaps of records, by how they ended.", ["kind
 _PATIENCE = 10 * SECOND
 _MOST_SENDS = 12
 _MOST_IN_A_FOLD = 64
-_BUSY = 4
 _CACHE_BYTES = 4 * 1024 * 1024
 _CACHE_OVERHEAD = 500
 
@@ -60,7 +59,6 @@ class Ledger(Generic[T]):
         self._journal = journal
         self._decode = msgspec.json.Decoder(kind.item_type).decode
         self._waiting: dict[str, list[_Change[T]]] = {}
-        self._untidy: list[tuple[Effects, Entry]] = []
         self._copies: LRUCache[str, Head[T]] = LRUCache(_CACHE_BYTES, lambda head: head.size + _CACHE_OVERHEAD)
         self._swaps = {outcome: SWAPS.labels(kind.name, outcome.name.lower()) for outcome in Swap}
 
@@ -219,22 +217,8 @@ class Ledger(Generic[T]):
             return None
         for listener in self.listeners:
             listener(subject, new)
-        if len(self._waiting) < _BUSY:
-            await self._clean_up(effects, entry)
-        else:
-            self._clean_up_later(effects, entry)
+        await self._clean_up(effects, entry)
         return new
-
-    def _clean_up_later(self, effects: Effects, entry: Entry) -> None:
-        """Under load the reply doesn't wait, and the clean-ups of many commits share partitions and statements."""
-        if not self._untidy:
-            self._runtime.tasks.spawn(self._clean_up_together())
-        self._untidy.append((effects, entry))
-
-    async def _clean_up_together(self) -> None:
-        await asyncio.sleep(self._journal.saving_time)
-        untidy, self._untidy = self._untidy, []
-        await asyncio.gather(*(self._clean_up(effects, entry) for effects, entry in untidy))
 
     async def _clean_up(self, effects: Effects, entry: Entry) -> None:
         with suppress(Unavailable):

@@ -32,8 +32,6 @@ class Entry:
 
 class Journal:
     def __init__(self, runtime: Runtime) -> None:
-        self.saving_time = runtime.settings.settle_time / 10
-        """Seconds for which writes that nobody waits for are saved up."""
         self._runtime = runtime
         self._store = runtime.store
         self._marks: list[Put] = []
@@ -55,7 +53,7 @@ class Journal:
         self._marks.append(Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention))
 
     async def _write_marks(self) -> None:
-        await asyncio.sleep(self.saving_time)
+        await asyncio.sleep(self._runtime.settings.settle_time / 20)
         marks, self._marks = self._marks, []
         await self._store.write(marks)
 

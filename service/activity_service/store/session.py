@@ -1,7 +1,6 @@
 """A connection to Cassandra that can be awaited."""
 
 import asyncio
-import operator
 import socket
 import ssl
 import struct
@@ -64,7 +63,8 @@ class _Unbound:
         self._encoders = [_ENCODERS[column.type.typename] for column in prepared.column_metadata]
 
     def with_values(self, values: Sequence[object]) -> Any:
-        self._bound.values = list(map(operator.call, self._encoders, values))
+        pairs = zip(self._encoders, values, strict=True)
+        self._bound.values = [None if value is None else encode(value) for encode, value in pairs]
         return self._bound
 
 
