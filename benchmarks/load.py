@@ -5,6 +5,9 @@ import itertools
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
+from typing import TypeVar
+
+T = TypeVar("T")
 
 CLIENTS = 32
 
@@ -23,10 +26,11 @@ class Timings:
     def milliseconds(self, percentile: int = 50) -> float:
         return sorted(self.each)[len(self.each) * percentile // 100] * 1000
 
-    async def time(self, action: Action) -> None:
+    async def time(self, action: Callable[[], Awaitable[T]]) -> T:
         began = time.perf_counter()
-        await action()
+        result = await action()
         self.each.append(time.perf_counter() - began)
+        return result
 
     def __str__(self) -> str:
         return f"p50 {self.milliseconds():.1f} ms, p99 {self.milliseconds(99):.1f} ms"

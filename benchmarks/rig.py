@@ -17,7 +17,8 @@ import aiohttp
 import msgspec
 import psutil
 
-from activity_service.store.opening import migrate
+from activity_service.store import Store
+from activity_service.store.opening import migrate, open_store
 from activity_service.tables import TABLES
 
 ROOT = Path(__file__).parent.parent
@@ -67,6 +68,14 @@ class Rig:
         url = f"cassandra://{self._contact}/benchmark_{secrets.token_hex(4)}?replication=1"
         await migrate(url, TABLES, wait=60)
         return url
+
+    @asynccontextmanager
+    async def opened(self, url: str) -> AsyncIterator[Store]:
+        store = await open_store(url, TABLES)
+        try:
+            yield store
+        finally:
+            await store.close()
 
     async def service(self, store: str | None = None, *flags: str) -> Instance:
         port = free_port()

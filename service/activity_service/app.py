@@ -8,13 +8,17 @@ from aiohttp import web
 
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
+from activity_service.queues.routes import QueueRoutes
+from activity_service.queues.trigger_routes import TriggerRoutes
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
+from activity_service.statistics.routes import StatisticsRoutes
 from activity_service.store import Store
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import Clock, system_clock
+from activity_service.tracking.operations import PollingRoutes
 from activity_service.tracking.routes import TrackingRoutes
 from activity_service.users.routes import UserRoutes
 from activity_service.web import cors, openapi
@@ -70,6 +74,10 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
     runtime = service.runtime
     features: list[object] = [
         TrackingRoutes(service.tracker, service.finder, service.waiter),
+        PollingRoutes(service.tracker),
+        QueueRoutes(service.claims, service.tracker.catalog),
+        TriggerRoutes(service.triggers, service.finder),
+        StatisticsRoutes(service.reports),
         StreamRoutes(service.hub, service.values),
         ValueRoutes(service.values),
         PresenceRoutes(service.hub),

@@ -13,12 +13,18 @@ from activity_service.live.queries import LiveLists, QueryTopic
 from activity_service.live.records import RequestTopic, ValueTopic
 from activity_service.live.topics import Topic, Topics
 from activity_service.live.values import Values
+from activity_service.queues.claims import Claims
+from activity_service.queues.schedules import Schedules
+from activity_service.queues.tables import TRIGGER_INDEX
+from activity_service.queues.triggers import Triggers
 from activity_service.runtime import Runtime
+from activity_service.statistics.counting import Counting
+from activity_service.statistics.reports import Reports
 from activity_service.tracking import notes
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.finder import Finder
 from activity_service.tracking.repair import Repair
-from activity_service.tracking.sweep import Sweep
+from activity_service.tracking.sweep import Stage, Sweep
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
 from activity_service.users.users import Users
@@ -47,13 +53,24 @@ class Service:
         }
         self.hub = Hub(runtime, Topics(topics))
 
+        self.claims = Claims(runtime, self.tracker, self.repair, changes)
+        self.triggers = Triggers(runtime, self.journal, self.tracker)
+        schedules = Schedules(runtime, self.triggers, self.tracker)
+        self.reports = Reports(runtime)
+
         settlers = {notes.KIND: self.repair.settle, self.values.ledger.kind.name: self.values.ledger.settle}
-        swept = [(locks.table, locks.tidy) for locks in (self.tracker.locks, self.users.locks)]
+        consumers = [Counting(runtime).consume]
+        swept: list[Stage] = [
+            (self.tracker.locks.table, self.tracker.locks.tidy),
+            (self.users.locks.table, self.users.locks.tidy),
+            (TRIGGER_INDEX, schedules.tidy),
+        ]
         self.followers = Followers(
             runtime,
             [
-                JournalReader(runtime, self.journal, settlers, []).duty,
+                JournalReader(runtime, self.journal, settlers, consumers).duty,
                 deadlines.duty,
+                schedules.duty,
                 Sweep(runtime, self.repair, swept).duty,
             ],
         )

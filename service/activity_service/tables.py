@@ -2,7 +2,9 @@
 
 from activity_service.journal import tables as journal
 from activity_service.live import tables as live
+from activity_service.queues import tables as queues
+from activity_service.statistics import tables as statistics
 from activity_service.tracking import tables as tracking
 from activity_service.users import tables as users
 
-TABLES = (*journal.TABLES, *tracking.TABLES, *live.TABLES, *users.TABLES)
+TABLES = (*journal.TABLES, *tracking.TABLES, *live.TABLES, *users.TABLES, *queues.TABLES, *statistics.TABLES)

@@ -11,12 +11,14 @@ from activity_service.journal.locks import Locks
 from activity_service.journal.tail import Tail
 from activity_service.journal.versions import Precondition
 from activity_service.live.mirror import Mirror
+from activity_service.statistics import counting
 from activity_service.store import Swap
 from activity_service.store.sqlite_engine import Engine
-from activity_service.tracking import rules
+from activity_service.tracking import rules, work
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.finder import Finder
 from activity_service.tracking.query import Query
+from activity_service.tracking.record import Work
 from activity_service.tracking.repair import Repair
 from activity_service.tracking.scanning import Scanner
 from activity_service.tracking.sweep import Sweep
@@ -124,6 +126,20 @@ def no_slow_cursor(patch):
 def rows_told_in_any_order(patch):
     patch.setattr(Changes, "_last_told", lambda *_: 0)
     patch.setattr(Mirror, "_is_new", lambda *_: True)
+
+
+def any_token_accepted(patch):
+    patch.setattr(work, "renew", lambda record, *_: record)
+
+
+def lease_that_never_runs_out(patch):
+    claimable = Work.claimable.fget
+    patch.setattr(Work, "claimable", property(lambda work: None if work.lease else claimable(work)))
+
+
+def entries_counted_again(patch):
+    read = counting._read_share
+    patch.setattr(counting, "_read_share", lambda text: (0, read(text)[1]))
 
 
 def repair_that_crashes(patch):

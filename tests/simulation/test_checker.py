@@ -4,6 +4,7 @@ import pytest
 
 from tests.simulation import breakages
 from tests.simulation.features.live import LAST_ARRIVES, NO_VERSION_BACK, Live
+from tests.simulation.features.queues import COUNTS_EXACT, NO_WORK_LOST, ONE_LEASE, Queues
 from tests.simulation.features.tracking import Tracking
 from tests.simulation.features.tracking.index import DEADLINES_END, INDEX_EQUALS_ROWS
 from tests.simulation.features.tracking.queries import NO_INVENTION, NO_MISS, ONCE_IN_ORDER
@@ -44,9 +45,14 @@ LIVE_BUGS = [
     (breakages.no_slow_cursor, {LAST_ARRIVES}, {"delays": 0.03}),
     (breakages.rows_told_in_any_order, {NO_VERSION_BACK}, RACES),
 ]
+QUEUE_BUGS = [
+    (breakages.any_token_accepted, {ONE_LEASE}, RACES),
+    (breakages.lease_that_never_runs_out, {NO_WORK_LOST}, RACES),
+    (breakages.entries_counted_again, {COUNTS_EXACT}, FAILURES),
+]
 BUGS = [
     pytest.param(features, *bug, id=bug[0].__name__)
-    for features, bugs in (([Tracking], TRACKING_BUGS), ([Tracking, Live], LIVE_BUGS))
+    for features, bugs in (([Tracking], TRACKING_BUGS), ([Tracking, Live], LIVE_BUGS), ([Queues], QUEUE_BUGS))
     for bug in bugs
 ]
 

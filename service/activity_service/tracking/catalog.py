@@ -1,4 +1,4 @@
-"""The names of the indices in use, and the days on which each has complete requests."""
+"""The names of the indices and queues in use, and the days on which each index has complete requests."""
 
 from collections.abc import Iterable
 
@@ -9,11 +9,11 @@ from activity_service.runtime import Runtime
 from activity_service.store import Bound, Put
 from activity_service.times import MINUTE
 from activity_service.tracking.definitions import STATE, is_reserved
-from activity_service.tracking.keys import IndexKey
+from activity_service.tracking.keys import QUEUE_PREFIX, IndexKey
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
 
 MAX_NAMES = 1000
-INDEX = "index"
+INDEX, QUEUE = "index", "queue"
 
 ANNOUNCEMENT_LIFE = 10 * MINUTE
 """A writer announces a name again after this long, so a sweep may retire one that is much older and has no keys."""
@@ -24,8 +24,13 @@ class Catalog:
         self._store = runtime.store
         self._announced: TTLCache[tuple[str, int], bool] = TTLCache(20_000, ANNOUNCEMENT_LIFE, timer=runtime.clock)
 
-    async def names(self, kind: str = INDEX) -> list[str]:
-        return [row["key_name"] async for row in self._store.scan_all(INDEX_NAME, (kind,), page=2 * MAX_NAMES)]
+    async def names(self) -> list[str]:
+        return [row["key_name"] async for row in self._store.scan_all(INDEX_NAME, (INDEX,), page=2 * MAX_NAMES)]
+
+    async def queues(self, after: str | None, limit: int) -> list[str]:
+        start = None if after is None else Bound((QUEUE_PREFIX + after,), inclusive=False)
+        rows = await self._store.scan(INDEX_NAME, (QUEUE,), limit=limit, start=start)
+        return [row["key_name"].removeprefix(QUEUE_PREFIX) for row in rows]
 
     async def days(self, name: str, first: int, last: int) -> list[int]:
         """Newest first."""
@@ -50,8 +55,9 @@ class Catalog:
         for name, day in dict.fromkeys((key.key_name, key.day) for key in keys):
             if day and (name, day) not in self._announced:
                 puts.append(Put(INDEX_DAY, (name, day), {"stamp": stamp}, stamp))
-            if not is_reserved(name) and (name, 0) not in self._announced:
-                puts.append(Put(INDEX_NAME, (INDEX, name), {"stamp": stamp}, stamp))
+            kind = QUEUE if name.startswith(QUEUE_PREFIX) else None if is_reserved(name) else INDEX
+            if kind and (name, 0) not in self._announced:
+                puts.append(Put(INDEX_NAME, (kind, name), {"stamp": stamp}, stamp))
         return puts
 
     def remember(self, announcements: Iterable[Put]) -> None:

@@ -20,7 +20,7 @@ from activity_service.tracking.values import Scalar, flatten, spell
 
 MAX_KEYS = 1000
 MAX_VALUE_BYTES = 2048
-RELATED = ",related"
+RELATED, TRIGGERED = ",related", ",trigger"
 
 Entity = tuple[str, str]
 """Its sorted paths, and their values."""
@@ -39,7 +39,9 @@ class Indexing:
     """None of its parts is one that the service sets by itself."""
 
 
-def index(data: JsonObject, fields: Mapping[str, str | None], exclusive: str | None) -> Indexing:
+def index(
+    data: JsonObject, fields: Mapping[str, str | None], exclusive: str | None, trigger: str | None = None
+) -> Indexing:
     """The record's own `fields` stand in for data properties that are absent. Refuses what can't be keyed."""
     foreign = declared_in(data, "foreignKeys")
     declared = {each.name: each for each in (*declared_in(data, "indices"), *foreign, definition_named(STATE))}
@@ -57,8 +59,9 @@ def index(data: JsonObject, fields: Mapping[str, str | None], exclusive: str | N
     keyed = {name: each for name, each in declared.items() if name == STATE or texts[each.properties[0]]}
     _check_key_count(declared, texts)
     warnings = tuple(warning for each in declared.values() for warning in _warnings(each, texts))
-    if related := _related(foreign, texts):
-        keyed[RELATED], values[RELATED], texts[RELATED] = definition_named(RELATED), related, related
+    for name, own in ((RELATED, _related(foreign, texts)), (TRIGGERED, (trigger,) if trigger else ())):
+        if own:
+            keyed[name], values[name], texts[name] = definition_named(name), own, own
     steady = properties.keys().isdisjoint(("outcome", "lastUpdated"))
     return Indexing(keyed, values, texts, warnings, _entity(entity, texts) if exclusive else None, steady)
 

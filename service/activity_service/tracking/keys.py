@@ -12,6 +12,7 @@ from activity_service.tracking.definitions import definition_named
 from activity_service.tracking.record import COMPLETE, INITIATED, Record
 
 DEADLINE = ",deadline"
+QUEUE_PREFIX = ",queue:"
 
 
 class IndexKey(NamedTuple):
@@ -50,7 +51,14 @@ def keying_of(record: Record | None) -> Keying | None:
 
 
 def _timers(record: Record) -> dict[str, int]:
-    return {DEADLINE: record.deadline} if record.in_flight and record.deadline is not None else {}
+    timers = {DEADLINE: record.due}
+    if record.work and record.in_flight:
+        timers[queue_index(record.work.queue)] = record.work.claimable
+    return {name: moment for name, moment in timers.items() if moment is not None}
+
+
+def queue_index(queue: str) -> str:
+    return QUEUE_PREFIX + queue
 
 
 def shard_of(values: tuple[str, ...], shards: int) -> int:

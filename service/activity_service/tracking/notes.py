@@ -1,9 +1,13 @@
 """What a journal entry says about a write to a request. A storage format, like the record."""
 
+from collections.abc import Iterable
+
 import msgspec
 from msgspec import Struct
 
+from activity_service.journal.followers import skipping
 from activity_service.journal.kinds import Step
+from activity_service.journal.log import Entry
 from activity_service.tracking.keys import Keying
 from activity_service.tracking.record import Record
 
@@ -17,6 +21,7 @@ class Milestone(Struct, frozen=True, omit_defaults=True):
     event: str
     """`created`, or the outcome."""
     duration: int = 0
+    queue: str | None = None
 
 
 class Note(Struct, frozen=True, omit_defaults=True):
@@ -30,11 +35,20 @@ class Note(Struct, frozen=True, omit_defaults=True):
 read_note = msgspec.json.Decoder(Note).decode
 
 
+def milestones_in(entries: Iterable[Entry]) -> list[tuple[Entry, Milestone]]:
+    found: list[tuple[Entry, Milestone]] = []
+    for entry in entries:
+        if entry.kind == KIND and '"milestones"' in entry.note:
+            with skipping("journal", entry.subject):
+                found += ((entry, milestone) for milestone in read_note(entry.note).milestones)
+    return found
+
+
 def milestones_of(step: Step[Record]) -> list[Milestone]:
     before, after = step
     if after is None:
         return []
-    milestones = [Milestone(CREATED)] if before is None else []
+    milestones = [Milestone(CREATED, 0, after.queue)] if before is None else []
     if after.outcome and after.finished is not None and (before is None or before.in_flight):
-        milestones.append(Milestone(after.outcome, max(0, after.finished - after.created)))
+        milestones.append(Milestone(after.outcome, max(0, after.finished - after.created), after.queue))
     return milestones

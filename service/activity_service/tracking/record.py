@@ -22,6 +22,41 @@ class Moment(Struct, frozen=True, array_like=True):
     progress: int | float | None
 
 
+class Lease(Struct, frozen=True):
+    token: str
+    """Its fingerprint."""
+    expires: int
+    length: int
+    """What each report renews it to."""
+
+
+class Work(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What a request in a queue has besides."""
+
+    queue: str
+    ready: int
+    """When it was posted, or was last handed back for."""
+    not_before: int | None = None
+    max_attempts: int = 3
+    attempt: int = 0
+    lease: Lease | None = None
+    """The latest, which may have run out."""
+    last_error: JsonObject | None = None
+    secrets: JsonObject | None = None
+
+    @property
+    def claimable(self) -> int | None:
+        """From when it can be claimed. None once its attempts are used up."""
+        if self.attempt >= self.max_attempts:
+            return None
+        return max(1, self.lease.expires if self.lease else self.ready, self.not_before or 0)
+
+    @property
+    def exhausted(self) -> int | None:
+        """When its last attempt ends, once that has begun."""
+        return None if self.attempt < self.max_attempts else self.lease.expires if self.lease else 0
+
+
 class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     uuid: str
     version: int = 0
@@ -50,9 +85,15 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     exclusive: str | None = None
     ticket: str | None = None
     """The ticket of the entity's lock, under which it was created."""
+    work: Work | None = None
+    trigger: JsonObject | None = None
     digest: str = ""
     """Of the POST that created it."""
     history: tuple[Moment, ...] = ()
+
+    @property
+    def queue(self) -> str | None:
+        return self.work.queue if self.work else None
 
     @property
     def in_flight(self) -> bool:
@@ -65,9 +106,11 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     @property
     def due(self) -> int | None:
         """When it fails, unless something is written first."""
-        return self.deadline if self.in_flight else None
+        ends = (self.deadline, self.work.exhausted if self.work else None) if self.in_flight else ()
+        return min((end for end in ends if end is not None), default=None)
 
     @cached_property
     def indexing(self) -> Indexing:
         fields = {"task_id": self.task_id, "method": self.method, "url": self.url, "outcome": self.outcome}
-        return index(self.data, fields, self.exclusive)
+        trigger = self.trigger["name"] if self.trigger else None
+        return index(self.data, fields | {"queue": self.queue}, self.exclusive, trigger)

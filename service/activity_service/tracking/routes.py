@@ -16,13 +16,15 @@ from activity_service.tracking.record import Record
 from activity_service.tracking.shapes import Request, RequestList, show
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
-from activity_service.web.access import READ, WRITE
+from activity_service.web.access import READ, WORK, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint, parse_parameters
 from activity_service.web.paging import PageParameters, Paging, page_of
 from activity_service.web.replies import etag, no_content, reply
 from activity_service.web.tokens import Token
 
 ALL, ONE = "/v1/requests", "/v1/requests/{uuid}"
+OPERATIONS = "/v1/operations"
+LEASE_TOKEN = {"Lease-Token": "The token from the claim, if a worker holds the request."}
 
 
 def reads_request(token: Token, call: Call) -> bool:
@@ -79,15 +81,18 @@ class TrackingRoutes:
         with call.holding(call.parameters["wait"]) as ending:
             return reply_with(await self._waiter.until_complete(uuid_in(call), ending))
 
-    @Endpoint("PUT", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
-    @Endpoint("PATCH", ONE, (WRITE,), {200: Request}, body=Request, headers=IF_MATCH)
+    @Endpoint("PUT", ONE, (WRITE, WORK), {200: Request}, body=Request, headers=IF_MATCH | LEASE_TOKEN)
+    @Endpoint("PATCH", ONE, (WRITE, WORK), {200: Request}, body=Request, headers=IF_MATCH | LEASE_TOKEN)
     async def update(self, call: Call) -> web.Response:
         """Update a request.
 
         Fields that are not sent stay, and `data` is merged. A state that goes back is 409 `state_regression`, and a
-        change to a complete request is 409 `already_complete`.
+        change to a complete request is 409 `already_complete`. A `work` key must send `Lease-Token`: that renews the
+        lease, and a stale one is 409 `lease_lost`.
         """
-        return reply_with(await self._tracker.update(uuid_in(call), call.body, call.precondition))
+        if (token := lease_token(call)) is None:
+            call.caller.require((WRITE,))
+        return reply_with(await self._tracker.update(uuid_in(call), call.body, call.precondition, token))
 
     @Endpoint("DELETE", ONE, (WRITE,), {204: None}, headers=IF_MATCH)
     async def delete(self, call: Call) -> web.Response:
@@ -128,6 +133,10 @@ def uuid_in(call: Call) -> str:
     return require_uuid(call.path("uuid"))
 
 
+def lease_token(call: Call) -> str | None:
+    return call.request.headers.get("Lease-Token")
+
+
 def _query_in(call: Call) -> Query:
     pairs = parse_parameters(call.request.rel_url.raw_query_string)
     return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
@@ -138,8 +147,12 @@ def reply_with(record: Record) -> web.Response:
 
 
 def reply_to_post(call: Call, record: Record, made: bool) -> web.Response:
-    headers = {"Location": call.url(f"{ALL}/{record.uuid}"), **etag(record.version)}
-    return reply(show(record), 201 if made else 200, headers)
+    return reply(show(record), 201 if made else 200, locations(call, record) | etag(record.version))
+
+
+def locations(call: Call, record: Record) -> dict[str, str]:
+    base = call.url("")
+    return {"Location": f"{base}{ALL}/{record.uuid}", "Operation-Location": f"{base}{OPERATIONS}/{record.uuid}"}
 
 
 async def list_requests(finder: Finder, query: Query, call: Call) -> JsonObject:

@@ -6,6 +6,7 @@ from activity_service import jsontext
 from activity_service.errors import Conflict, Invalid, TooLarge
 from activity_service.jsontext import Json, JsonObject, same
 from activity_service.times import format_time, micros
+from activity_service.tracking import work
 from activity_service.tracking.definitions import RECORD_FIELDS, parse_definition
 from activity_service.tracking.merge import merge_data
 from activity_service.tracking.record import COMPLETE, FAILED, IN_PROGRESS, SUCCEEDED, Moment, Record
@@ -20,6 +21,8 @@ _SERVICE_BYTES = 128  # Room for what the service itself adds to a record that w
 def digest_of(sent: JsonObject) -> str:
     """What makes a POST the same POST. A field that is null says nothing, so it counts as absent."""
     content = {name: value for name, value in sent.items() if value is not None and name != "uuid"}
+    if "secrets" in content:
+        content["secrets"] = sorted(content["secrets"])  # The digest outlives them, and must not help to guess one.
     return jsontext.digest(content | {"data": _without_last_updated(sent.get("data") or {})})
 
 
@@ -29,10 +32,19 @@ def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
         data[LAST_UPDATED] = format_time(now)
     fields: JsonObject = {"ttl": default_ttl} | _replacements(sent, None, now)
     created = now if sent.get("created") is None else sent["created"]
+    fields |= {name: sent.get(name) for name in ("exclusive", "trigger")}
     record = Record(
-        uuid=uuid, data=data, created=created, exclusive=sent.get("exclusive"), digest=digest_of(sent), **fields
+        uuid=uuid, data=data, created=created, work=work.begin(sent, created, now), digest=digest_of(sent), **fields
     )
     return _checked(_move(record, sent, now))
+
+
+def report(record: Record, sent: JsonObject, now: int, token: str | None) -> Record:
+    """An update that minds the lease. A worker's renews it."""
+    if token is None:
+        work.check_outsider(record, sent, now)
+        return update(record, sent, now)
+    return update(work.renew(record, token, now), sent, now)
 
 
 def update(record: Record, sent: JsonObject, now: int) -> Record:
@@ -43,7 +55,8 @@ def update(record: Record, sent: JsonObject, now: int) -> Record:
     data = merge_data(record.data, patch)
     if patch.get(LAST_UPDATED) is None or same(patch[LAST_UPDATED], record.data.get(LAST_UPDATED)):
         data[LAST_UPDATED] = format_time(now)
-    updated = _move(replace(record, data=data, **_replacements(sent, record, now)), sent, now)
+    changed = replace(record, data=data, work=work.amend(record.work, sent), **_replacements(sent, record, now))
+    updated = _move(changed, sent, now)
     if not patch and sent.keys().isdisjoint(RECORD_FIELDS) and record.indexing.is_steady:
         vars(updated).update(vars(record))  # The keys' values can't have changed, so they are not worked out again.
     if record.exclusive and updated.indexing.entity != record.indexing.entity:
@@ -55,15 +68,22 @@ def update(record: Record, sent: JsonObject, now: int) -> Record:
 
 
 def finish(record: Record, now: int, outcome: str, result: Json = None, error: JsonObject | None = None) -> Record:
-    return replace(record, state=COMPLETE, finished=now, outcome=outcome, result=result, error=error)
+    erased = record.work and replace(record.work, secrets=None)
+    return replace(record, state=COMPLETE, finished=now, outcome=outcome, result=result, error=error, work=erased)
 
 
 def lapse(record: Record, now: int) -> Record:
-    """A request that is still in flight at its deadline has failed."""
-    if not record.in_flight or record.deadline is None or now < record.deadline:
+    """A request has failed if it is still in flight at its deadline, or at the end of its last attempt."""
+    due = record.due
+    if due is None or now < due:
         return record
-    message = f"The request was still in flight at its deadline, {format_time(record.deadline)}."
-    ended = max(record.deadline, record.updated or now)
+    ended = max(due, record.updated or now) if due else now
+    if record.work and due == record.work.exhausted:
+        told = (record.work.last_error or {}).get("message")
+        message = f"All {record.work.attempt} attempts were used." + (f" The last error was: {told}" if told else "")
+        spent = replace(record, work=replace(record.work, lease=None))
+        return finish(spent, ended, FAILED, error={"code": "attempts_exhausted", "message": message})
+    message = f"The request was still in flight at its deadline, {format_time(due)}."
     return finish(record, ended, FAILED, error={"code": "deadline_exceeded", "message": message})
 
 
@@ -127,6 +147,7 @@ def _repeat_completion(record: Record, sent: JsonObject) -> Record:
         and same(list(_ending(sent)), [record.outcome, record.result, record.error])
         and all(same(value, getattr(record, name)) for name, value in fields.items())
         and same(_without_last_updated(data), _without_last_updated(record.data))
+        and work.amend(record.work, sent | {"secrets": None}) == record.work
         and not _changed_fixed_field(record, sent)
     )
     if not repeats:
@@ -145,6 +166,8 @@ def _changed_fixed_field(record: Record, sent: JsonObject) -> str | None:
     for name in ("uuid", "created"):
         if sent.get(name) not in (None, getattr(record, name)):
             return name
+    if "queue" in sent and sent["queue"] != record.queue:
+        return "queue"
     if "exclusive" in sent and _paths(sent["exclusive"]) != _paths(record.exclusive):
         return "exclusive"
     return None
@@ -161,7 +184,8 @@ def _without_last_updated(data: JsonObject) -> JsonObject:
 def _checked(record: Record) -> Record:
     """Refuse a record that is too large, or that can't be keyed."""
     content = (record.task_id, record.method, record.url, record.headers, record.body, record.display_message)
-    size = len(jsontext.encode((*content, record.data, record.result, record.error)))
+    secrets = record.work and record.work.secrets
+    size = len(jsontext.encode((*content, record.data, record.result, record.error, secrets)))
     if size > jsontext.MAX_BYTES + _SERVICE_BYTES:
         raise TooLarge(
             f"The record would take {size:,} bytes, and the limit is {jsontext.MAX_BYTES:,}. "

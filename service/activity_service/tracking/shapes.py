@@ -9,8 +9,21 @@ from activity_service.times import format_optional, format_time
 from activity_service.tracking.definitions import parse_definition
 from activity_service.tracking.ids import UUID_FORM, read_uuid
 from activity_service.tracking.keys import IndexKey
-from activity_service.tracking.record import OUTCOMES, Moment, Record
-from activity_service.web.fields import MAX_COUNT, Anything, Label, Number, Object, Part, Shape, Text, Time, Whole, many
+from activity_service.tracking.record import OUTCOMES, Moment, Record, Work
+from activity_service.web.fields import (
+    MAX_COUNT,
+    Anything,
+    Label,
+    Name,
+    Number,
+    Object,
+    Part,
+    Shape,
+    Text,
+    Time,
+    Whole,
+    many,
+)
 from activity_service.web.paging import PageParameters
 
 MAX_MESSAGE_BYTES = 4096
@@ -58,6 +71,10 @@ class Request(Shape):
     timeout = Number("Sets the deadline, in seconds from now.", 0, MAX_TTL, load_only=True)
     ttl = Whole("Seconds to keep it after completion; 0 keeps it.", 0, MAX_TTL)
     created = Time("Now, unless the POST gives it.")
+    queue = Name("Makes it work for a worker.")
+    not_before = Time("With a queue: it can't be claimed earlier.")
+    max_attempts = Whole("With a queue: how often it may be claimed. Default 3.", 1, 1_000_000)
+    secrets = Object("With a queue: shown only in a claim's reply, and erased at completion.", load_only=True)
 
     updated = Time("When this version was written.", dump_only=True)
     started = Time("When it reached state 1.", dump_only=True)
@@ -65,8 +82,9 @@ class Request(Shape):
     expires = Time("When it will be removed.", dump_only=True)
     version = Whole("Rises with each change. It is also the ETag.", 1, MAX_COUNT, dump_only=True)
     attempt = Whole("How often queued work has been claimed.", 0, MAX_COUNT, dump_only=True)
-    lease = Object("The claim that a worker has on it.", dump_only=True)
-    trigger = Object("The trigger that made it.", dump_only=True)
+    lease = Object("When the worker's claim `expires`. Only a claim's reply has its `token`.", dump_only=True)
+    last_error = Part(Failure, "With which it was last released.", dump_only=True)
+    trigger = Object("The `name` of the trigger that made it, and the `type`: MANUAL or AUTOMATIC.", dump_only=True)
     warnings = many(fields.String(), "Index parts that have no value.", dump_only=True)
 
 
@@ -132,8 +150,24 @@ def show(record: Record) -> JsonObject:
         "deadline": format_optional(record.deadline),
         "ttl": record.ttl,
         "expires": format_optional(record.expires),
+        **(_show_work(record.work, record.in_flight) if record.work else _NO_WORK),
+        "trigger": record.trigger,
         "warnings": record.indexing.warnings,
     }
+
+
+def _show_work(work: Work, in_flight: bool) -> JsonObject:
+    return {
+        "queue": work.queue,
+        "not_before": format_optional(work.not_before),
+        "max_attempts": work.max_attempts,
+        "attempt": work.attempt,
+        "lease": {"expires": format_time(work.lease.expires)} if work.lease and in_flight else None,
+        "last_error": work.last_error,
+    }
+
+
+_NO_WORK = dict.fromkeys(_show_work(Work(queue="", ready=0), False))
 
 
 def show_key(key: IndexKey) -> JsonObject:

@@ -48,13 +48,23 @@ class Tracker:
             step = await self.ledger.change(uuid, partial(_create, draft), head=None if sent.get("uuid") else Head())
         return _present(uuid, step.after), step.before is None
 
+    async def rehearse(self, sent: JsonObject) -> JsonObject:
+        """Refuse what `create` would, and store nothing. Returns the body with its credentials taken out."""
+        sent = self._redact(sent)
+        rules.create("", sent, self._runtime.clock(), 0)
+        await self._admit(sent)
+        return sent
+
     async def read(self, uuid: str) -> Record:
         return _present(uuid, await self.ledger.read(uuid))
 
-    async def update(self, uuid: str, sent: JsonObject, expected: Precondition = ANY_VERSION) -> Record:
+    async def update(
+        self, uuid: str, sent: JsonObject, expected: Precondition = ANY_VERSION, token: str | None = None
+    ) -> Record:
+        """`token` is that of a worker's lease."""
         sent = self._redact(sent)
         await self._admit(sent)
-        return await self.change(uuid, lambda record, now: rules.update(record, sent, now), expected)
+        return await self.change(uuid, lambda record, now: rules.report(record, sent, now, token), expected)
 
     async def change(
         self, uuid: str, rule: Callable[[Record, int], Record], expected: Precondition = ANY_VERSION

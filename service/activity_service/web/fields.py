@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from marshmallow import EXCLUDE, Schema, ValidationError, fields
@@ -36,11 +37,13 @@ class Shape(Schema):
         return loaded
 
     def refuse_unknown(self, sent: JsonObject, noun: str = "field") -> None:
-        if not sent.keys() <= self.fields.keys():
-            known = [field.data_key or name for name, field in self.fields.items()]
-            if unknown := [name for name in sent if name not in known][:_FAULTS_SHOWN]:
-                are = f"is not a known {noun}" if len(unknown) == 1 else f"are not known {noun}s"
-                raise ValidationError(f"{', '.join(map(quoted, unknown))} {are}. {self._hint(unknown[0])}")
+        if unknown := [name for name in sent if name not in self._known][:_FAULTS_SHOWN]:
+            are = f"is not a known {noun}" if len(unknown) == 1 else f"are not known {noun}s"
+            raise ValidationError(f"{', '.join(map(quoted, unknown))} {are}. {self._hint(unknown[0])}")
+
+    @cached_property
+    def _known(self) -> frozenset[str]:
+        return frozenset(field.data_key or name for name, field in self.fields.items())
 
     def _hint(self, name: str) -> str:
         known = [field.data_key or name for name, field in self.load_fields.items()]
@@ -177,7 +180,8 @@ class Part(fields.Nested):
 
     def _deserialize(self, value: Json, *arguments: Any, **options: Any) -> Any:
         if not isinstance(value, dict):
-            raise ValidationError(f"must be an object with {' and '.join(self.schema.fields)}, and is {_kind(value)}")
+            members = f" with {' and '.join(self.schema.fields)}" if len(self.schema.fields) < 4 else ""
+            raise ValidationError(f"must be an object{members}, and is {_kind(value)}")
         if isinstance(self.schema, Shape):
             self.schema.refuse_unknown(value)
         return super()._deserialize(value, *arguments, **options)

@@ -1,0 +1,1 @@
+"""Work for stateless workers: claims under leases, and the triggers that enqueue it."""

@@ -1,0 +1,123 @@
+"""Hands work to workers. A claim is a swap on the request, which moves its key to the end of the lease."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from activity_service.errors import Unavailable
+from activity_service.journal.changes import Changes
+from activity_service.journal.heads import Head
+from activity_service.journal.log import Entry
+from activity_service.jsontext import JsonObject
+from activity_service.queues import leasing
+from activity_service.queues.line import Job, Line
+from activity_service.runtime import Ending, Runtime
+from activity_service.tracking.keys import queue_index
+from activity_service.tracking.notes import read_note
+from activity_service.tracking.record import Record
+from activity_service.tracking.repair import Repair
+from activity_service.tracking.tracker import Tracker
+
+_LOOK_AGAIN = 1.0  # Nothing is written when a lease runs out, or when `not_before` comes.
+_MOST_RACES = 20
+
+
+class Claim(NamedTuple):
+    record: Record
+    token: str
+
+
+class Claims:
+    def __init__(self, runtime: Runtime, tracker: Tracker, repair: Repair, changes: Changes[Record]) -> None:
+        self._runtime = runtime
+        self._tracker = tracker
+        self._ledger = tracker.ledger
+        self._repair = repair
+        self._tail = changes.tail
+        self._lines: LRUCache[str, Line] = LRUCache(1000)
+        self._waiting: dict[str, dict[asyncio.Event, None]] = {}
+        changes.audiences.append(self)
+
+    async def claim(self, queue: str, length: int, limit: int) -> list[Claim]:
+        """Up to `limit` of the oldest jobs that are due, each under a lease of `length` microseconds."""
+        line = self._lines[queue] = self._lines.get(queue) or Line(self._runtime, self._ledger, self._repair, queue)
+        for _ in range(_MOST_RACES):
+            if not (jobs := await line.jobs(limit)):
+                return []
+            if claims := await self._take_all(line, queue, length, jobs):
+                return claims
+        raise Unavailable("Other workers took each job first. Try again.")
+
+    async def claim_or_wait(self, queue: str, length: int, limit: int, ending: Ending) -> list[Claim]:
+        loop = asyncio.get_running_loop()
+        with self._waiting_for(queue) as arrived:
+            while not ending.reason:
+                arrived.clear()
+                if claims := await self.claim(queue, length, limit):
+                    return claims
+                await ending.wait(arrived, _LOOK_AGAIN - loop.time() % _LOOK_AGAIN + 0.002)
+        return []
+
+    async def release(self, uuid: str, token: str, delay: int, error: JsonObject | None) -> Record:
+        return await self._tracker.change(uuid, partial(leasing.release, token, delay, error))
+
+    async def _take_all(self, line: Line, queue: str, length: int, jobs: list[Job]) -> list[Claim]:
+        """A claim that the worker won't hear of is taken back, so that it uses no attempt."""
+        tokens = [self._runtime.token(16) for _ in jobs]
+        takings = [
+            self._runtime.tasks.spawn(self._take(line, queue, length, job, token))
+            for job, token in zip(jobs, tokens, strict=True)
+        ]
+        claims: list[Claim] = []
+        try:
+            await asyncio.wait(takings)
+            claims = [claim for taking in takings if not taking.exception() and (claim := taking.result())]
+            return claims or [claim for taking in takings if (claim := taking.result())]
+        finally:
+            for job, token, taking in zip(jobs, tokens, takings, strict=True):
+                if all(claim.token != token for claim in claims):
+                    self._runtime.tasks.spawn(self._take_back(job, token, taking))
+
+    async def _take(self, line: Line, queue: str, length: int, job: Job, token: str) -> Claim | None:
+        rule = partial(leasing.claim, queue, token, length)
+        try:
+            record = (await self._ledger.change(job.key["uuid"], rule, head=job.head)).after
+        except Unavailable:
+            line.put_back(job)
+            raise
+        if record and leasing.is_held_by(record, token):
+            return Claim(record, token)
+        line.put_back(job, lost=True)
+        return None
+
+    async def _take_back(self, job: Job, token: str, taking: asyncio.Task[Claim | None]) -> None:
+        await asyncio.wait([taking])
+        if not taking.cancelled() and (taking.exception() or taking.result()):
+            await self._ledger.change(job.key["uuid"], partial(leasing.unclaim, token))
+
+    @contextmanager
+    def _waiting_for(self, queue: str) -> Iterator[asyncio.Event]:
+        index, arrived = queue_index(queue), asyncio.Event()
+        self._waiting.setdefault(index, {})[arrived] = None
+        try:
+            with self._tail.watched():
+                yield arrived
+        finally:
+            del self._waiting[index][arrived]
+            if not self._waiting[index]:
+                del self._waiting[index]
+
+    def wants(self, entry: Entry) -> bool:
+        after = read_note(entry.note).after if self._waiting else None
+        timers = after.timers.items() if after else ()
+        return any(index in self._waiting and due <= entry.stamp for index, due in timers)
+
+    def see(self, subject: str, head: Head[Record]) -> None:
+        record = head.item
+        if record and record.work and leasing.is_claimable(record, record.work.queue, head.stamp):
+            for arrived in self._waiting.get(queue_index(record.work.queue), ()):
+                arrived.set()

@@ -1,0 +1,9 @@
+from activity_service.journal.tables import ledger_table
+from activity_service.store import Table
+
+TRIGGER = ledger_table("queue_trigger", "name")
+TRIGGER_INDEX = Table(
+    "trigger_index", partition={"listing": str}, clustering={"due": int, "name": str}, values={"stamp": int}
+)
+
+TABLES = (TRIGGER, TRIGGER_INDEX)

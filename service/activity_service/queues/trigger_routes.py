@@ -1,0 +1,120 @@
+"""The triggers' routes."""
+
+from urllib.parse import quote
+
+from aiohttp import web
+
+from activity_service.errors import Invalid
+from activity_service.jsontext import JsonObject
+from activity_service.queues.triggers import Trigger as Stored
+from activity_service.queues.triggers import Triggers
+from activity_service.times import format_optional
+from activity_service.tracking.finder import Finder
+from activity_service.tracking.indexing import TRIGGERED
+from activity_service.tracking.query import equal_to
+from activity_service.tracking.routes import list_requests, locations, reply_to_post
+from activity_service.tracking.shapes import Request, RequestList, show
+from activity_service.web.access import ADMIN, READ, WRITE
+from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
+from activity_service.web.fields import Flag, Name, Part, Text, Time
+from activity_service.web.paging import PageParameters, Paging, page_of
+from activity_service.web.plain import Versioned
+from activity_service.web.replies import etag, no_content, reply
+
+ONE = "/v1/triggers/{name}"
+_OF_ONE_RUN = ("uuid", "created", "deadline", "not_before", "state")
+_SHOWN_TO_A_HOOK = ("uuid", "state", "queue", "trigger", "created")
+
+
+class Trigger(Versioned):
+    name = Name("The name in the path. It may be repeated here.")
+    request = Part(Request, "What to enqueue. It needs a `queue`.", required=True)
+    enabled = Flag("A disabled trigger enqueues nothing. Default true.")
+    schedule = Text("A cron schedule, in UTC.", most=256)
+    next_run = Time("The schedule's next tick.", dump_only=True)
+    hook_url = Text("Shown once: when the trigger is made, or its secret is rotated.", dump_only=True)
+
+
+class TriggerRoutes:
+    def __init__(self, triggers: Triggers, finder: Finder) -> None:
+        self._triggers = triggers
+        self._finder = finder
+
+    @Endpoint("GET", "/v1/triggers", (READ,), {200: page_of(Trigger)}, parameters=PageParameters)
+    async def triggers(self, call: Call) -> web.Response:
+        """List the triggers, by name."""
+        paging = Paging(call.parameters, "triggers")
+        found = await self._triggers.page(paging.after(str), paging.limit + 1)
+        return reply(paging.first(found, lambda trigger: trigger.name, _show))
+
+    @Endpoint("GET", ONE, (READ,), {200: Trigger})
+    async def read(self, call: Call) -> web.Response:
+        """Read a trigger, without its secrets."""
+        return _reply(call, await self._triggers.read(call.name("name")))
+
+    @Endpoint("PUT", ONE, (ADMIN,), {200: Trigger, 201: Trigger}, body=Trigger, headers=IF_MATCH)
+    async def put(self, call: Call) -> web.Response:
+        """Make or replace a trigger.
+
+        The template's `secrets` stay unless they are sent, or are null.
+        """
+        template, enabled = _template(call.body["request"]), call.body.get("enabled") is not False
+        sent = Stored(name=call.name("name"), request=template, enabled=enabled, schedule=call.body.get("schedule"))
+        trigger, secret = await self._triggers.put(sent, call.precondition)
+        return _reply(call, trigger, secret, 201 if secret else 200)
+
+    @Endpoint("DELETE", ONE, (ADMIN,), {204: None}, headers=IF_MATCH)
+    async def delete(self, call: Call) -> web.Response:
+        """Remove a trigger. Its runs stay."""
+        await self._triggers.delete(call.name("name"), call.precondition)
+        return no_content()
+
+    @Endpoint("POST", f"{ONE}/rotate", (ADMIN,), {200: Trigger})
+    async def rotate(self, call: Call) -> web.Response:
+        """Give a trigger a new `hook_url`. The old one stops working at once."""
+        return _reply(call, *await self._triggers.rotate(call.name("name")))
+
+    @Endpoint("POST", f"{ONE}/run", (WRITE,), {201: Request})
+    async def run(self, call: Call) -> web.Response:
+        """Enqueue one run."""
+        return reply_to_post(call, await self._triggers.run(await self._triggers.read(call.name("name"))), made=True)
+
+    @Endpoint("POST", "/v1/hooks/{name}/{secret}", (), {201: Request}, free_parameters=True)
+    async def hook(self, call: Call) -> web.Response:
+        """Enqueue one run, by a trigger's `hook_url`.
+
+        Any body is ignored. The reply names the run, and shows nothing of the template but its queue.
+        """
+        record = await self._triggers.run(await self._triggers.behind_hook(call.name("name"), call.path("secret")))
+        shown = show(record)
+        return reply({name: shown[name] for name in _SHOWN_TO_A_HOOK}, 201, locations(call, record))
+
+    @Endpoint("GET", f"{ONE}/requests", (READ,), {200: RequestList}, parameters=PageParameters)
+    async def runs(self, call: Call) -> web.Response:
+        """List a trigger's runs, newest first."""
+        trigger = await self._triggers.read(call.name("name"))
+        return reply(await list_requests(self._finder, equal_to(TRIGGERED, trigger.name), call))
+
+
+def _template(request: JsonObject) -> JsonObject:
+    if request.get("queue") is None:
+        raise Invalid("request.queue: a trigger makes work for a queue. Name one.")
+    if fixed := [name for name in _OF_ONE_RUN if request.get(name)]:
+        raise Invalid(f"request.{fixed[0]}: it would fit one run only. Leave it out; for a deadline, use timeout.")
+    return {name: value for name, value in request.items() if name not in _OF_ONE_RUN}
+
+
+def _show(trigger: Stored) -> JsonObject:
+    return {
+        "name": trigger.name,
+        "request": {name: value for name, value in trigger.request.items() if name != "secrets"},
+        "enabled": trigger.enabled,
+        "schedule": trigger.schedule,
+        "next_run": format_optional(trigger.due),
+        "version": trigger.version,
+    }
+
+
+def _reply(call: Call, trigger: Stored, secret: str | None = None, status: int = 200) -> web.Response:
+    hook = {"hook_url": call.url(f"/v1/hooks/{quote(trigger.name, safe='')}/{secret}")} if secret else {}
+    return reply(_show(trigger) | hook, status, etag(trigger.version))

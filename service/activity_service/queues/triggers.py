@@ -1,0 +1,137 @@
+"""Triggers: templates for queued work, which a call, a secret URL or a schedule turns into a request."""
+
+import hmac
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from activity_service.errors import Conflict, NotFound, quoted
+from activity_service.journal.kinds import Effects, Step
+from activity_service.journal.ledger import Ledger
+from activity_service.journal.log import Journal
+from activity_service.journal.plain import Plain, PlainKind
+from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.jsontext import JsonObject
+from activity_service.queues.cron import next_tick
+from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
+from activity_service.runtime import Runtime
+from activity_service.store import Bound, Delete, Key, Put, Store
+from activity_service.tracking.record import Record
+from activity_service.tracking.tracker import Tracker
+from activity_service.tracking.work import fingerprint
+
+MANUAL, AUTOMATIC = "MANUAL", "AUTOMATIC"
+ALL, DUE = "all", "due"
+_RUNS_KEPT = 86400
+
+
+class Trigger(Plain, frozen=True, kw_only=True):
+    name: str
+    request: JsonObject
+    enabled: bool = True
+    schedule: str | None = None
+    due: int | None = None
+    """The schedule's next tick, while it is enabled."""
+    hook: str = ""
+    """The fingerprint of its URL's secret."""
+
+
+def keys_of(trigger: Trigger | None) -> list[Key]:
+    if trigger is None:
+        return []
+    return [(ALL, 0, trigger.name), *([(DUE, trigger.due, trigger.name)] if trigger.due else [])]
+
+
+class _Listings(Effects):
+    """As with a request's keys, the index may hold too much and never too little."""
+
+    def __init__(self, old: list[Key], new: list[Key], stamp: int) -> None:
+        self._puts = [Put(TRIGGER_INDEX, key, {"stamp": stamp}, stamp) for key in new if key not in old]
+        self._deletes = [Delete(TRIGGER_INDEX, key, stamp) for key in old if key not in new]
+
+    async def ahead(self, store: Store, entry: Put) -> None:
+        await store.write([entry, *self._puts])
+
+    async def behind(self, store: Store) -> None:
+        await store.write(self._deletes)
+
+
+class _Triggers(PlainKind[Trigger]):
+    name = "trigger"
+    table = TRIGGER
+    item_type = Trigger
+
+    def effects(self, subject: str, steps: Sequence[Step[Trigger]], stamp: int) -> Effects:
+        return _Listings(keys_of(steps[0].before), keys_of(steps[-1].after), stamp)
+
+
+class Triggers:
+    def __init__(self, runtime: Runtime, journal: Journal, tracker: Tracker) -> None:
+        self.ledger = Ledger(runtime, journal, _Triggers())
+        self._runtime = runtime
+        self._tracker = tracker
+
+    async def read(self, name: str) -> Trigger:
+        return _present(name, await self.ledger.read(name))
+
+    async def page(self, after: str | None, count: int) -> list[Trigger]:
+        """At least `count` if there are that many, by name."""
+        found: list[Trigger] = []
+        while len(found) < count:
+            start = None if after is None else Bound((0, after), inclusive=False)
+            names = [
+                row["name"] for row in await self._runtime.store.scan(TRIGGER_INDEX, (ALL,), limit=50, start=start)
+            ]
+            if not names:
+                break
+            found += (head.item for head in (await self.ledger.heads(names)).values() if head.item)
+            after = names[-1]
+        return found
+
+    async def put(self, sent: Trigger, expected: Precondition = ANY_VERSION) -> tuple[Trigger, str | None]:
+        """The trigger as stored and, if this call made it, its secret."""
+        template, secret = await self._tracker.rehearse(sent.request), self._new_secret()
+
+        def rule(found: Trigger | None, now: int) -> Trigger:
+            expected.check(found.version if found else None)
+            tick = next_tick(sent.schedule, now) if sent.schedule is not None else None
+            if found is None:
+                return replace(sent, request=template, due=tick if sent.enabled else None, hook=fingerprint(secret))
+            # A reply never shows the secrets, so a trigger that is read and sent back must keep them.
+            kept = {"secrets": found.request["secrets"]} if "secrets" in found.request else {}
+            due = found.due if found.due and found.schedule == sent.schedule else tick
+            return replace(sent, request=kept | template, due=due if sent.enabled else None, hook=found.hook)
+
+        step = await self.ledger.change(sent.name, rule)
+        return _present(sent.name, step.after), None if step.before else secret
+
+    async def rotate(self, name: str) -> tuple[Trigger, str]:
+        secret = self._new_secret()
+        step = await self.ledger.change(name, lambda found, _: replace(_present(name, found), hook=fingerprint(secret)))
+        return _present(name, step.after), secret
+
+    async def delete(self, name: str, expected: Precondition = ANY_VERSION) -> None:
+        await self.ledger.change(name, lambda found, _: expected.check(_present(name, found).version))
+
+    async def behind_hook(self, name: str, secret: str) -> Trigger:
+        trigger = await self.ledger.read(name)
+        if trigger is None or not hmac.compare_digest(trigger.hook, fingerprint(secret)):
+            raise NotFound("There is no such hook. Its secret may have been rotated, or its trigger deleted.")
+        return trigger
+
+    async def run(self, trigger: Trigger, how: str = MANUAL, uuid: str | None = None) -> Record:
+        if not trigger.enabled:
+            raise Conflict("The trigger is disabled. PUT it with enabled: true first.", code="trigger_disabled")
+        ttl = _RUNS_KEPT if trigger.request.get("ttl") is None else trigger.request["ttl"]
+        own = {"uuid": uuid, "ttl": ttl, "trigger": {"name": trigger.name, "type": how}}
+        record, _ = await self._tracker.create(trigger.request | own)
+        return record
+
+    def _new_secret(self) -> str:
+        return self._runtime.token(24)
+
+
+def _present(name: str, trigger: Trigger | None) -> Trigger:
+    if trigger is None:
+        raise NotFound(f"There is no trigger {quoted(name)}. It was never put, or it was deleted.")
+    return trigger

@@ -1,0 +1,1 @@
+"""Counts of requests and their outcomes, by minute, hour and day."""

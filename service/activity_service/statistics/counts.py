@@ -1,0 +1,63 @@
+"""What is counted, and the steps of time by which it is."""
+
+from typing import NamedTuple
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from activity_service.jsontext import dumps
+from activity_service.statistics.tables import STATISTIC
+from activity_service.store import Bound, Put, Row, Store
+from activity_service.times import DAY, HOUR, MINUTE
+
+OVERALL = ""
+"""In place of a queue's name."""
+
+
+class Counts(Struct, frozen=True, omit_defaults=True):
+    """A storage format."""
+
+    created: int = 0
+    succeeded: int = 0
+    failed: int = 0
+    canceled: int = 0
+    duration: int = 0
+    """Of all those that completed, together."""
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def completed(self) -> int:
+        return self.succeeded + self.failed + self.canceled
+
+
+read_counts = msgspec.json.Decoder(Counts).decode
+
+
+class Step(NamedTuple):
+    name: str
+    length: int
+    period: int
+    """The time that one partition covers."""
+
+    def start_of(self, moment: int) -> int:
+        return moment - moment % self.length
+
+    def put(self, queue: str, moment: int, counts: Counts) -> Put:
+        """Counts only grow, so their sum serves as the stamp: a writer who saw less can't put an old total back."""
+        key = queue, self.name, moment // self.period, self.start_of(moment)
+        return Put(STATISTIC, key, {"counts": dumps(counts)}, counts.created + counts.completed)
+
+    async def read(self, store: Store, queues: list[str], since: int, until: int) -> list[Row]:
+        periods = range(since // self.period, (until - 1) // self.period + 1)
+        start, end = Bound((since,)), Bound((until,), inclusive=False)
+        most = self.period // self.length
+        return await store.scan(STATISTIC, (queues, self.name, periods), limit=most, start=start, end=end)
+
+
+STEPS = {
+    step.name: step
+    for step in (Step("minute", MINUTE, DAY), Step("hour", HOUR, 32 * DAY), Step("day", DAY, 1024 * DAY))
+}

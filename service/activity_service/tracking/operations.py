@@ -1,0 +1,54 @@
+"""A request in the form that pollers of long-running operations read."""
+
+from aiohttp import web
+
+from activity_service.jsontext import JsonObject
+from activity_service.times import format_optional
+from activity_service.tracking.record import FAILED, IN_PROGRESS, SUCCEEDED, Record
+from activity_service.tracking.routes import OPERATIONS, reads_request, uuid_in
+from activity_service.tracking.shapes import Failure
+from activity_service.tracking.tracker import Tracker
+from activity_service.web.access import READ
+from activity_service.web.endpoints import Call, Endpoint
+from activity_service.web.fields import Anything, Number, Part, Shape, Text, Time
+from activity_service.web.replies import reply
+
+_STATUSES = ("NotStarted", "Running", "Succeeded", "Failed", "Canceled")
+
+
+class Operation(Shape):
+    id = Text("The request's uuid.", required=True)
+    status = Text("Where it stands.", among=_STATUSES, required=True)
+    started = Time("When it reached state 1.", data_key="startedAt")
+    finished = Time("When it reached state 2.", data_key="finishedAt")
+    progress = Number("Its progress, and 100 once it has succeeded.", 0, 100, data_key="percentComplete")
+    result = Anything("Its result.")
+    error = Part(Failure, "Why it failed.")
+
+
+class PollingRoutes:
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+
+    @Endpoint("GET", OPERATIONS + "/{uuid}", (READ,), {200: Operation}, token=reads_request)
+    async def read(self, call: Call) -> web.Response:
+        """Poll a request as a long-running operation.
+
+        While it is in flight, the reply has `Retry-After`.
+        """
+        record = await self._tracker.read(uuid_in(call))
+        return reply(_show(record), headers={"Retry-After": "1"} if record.in_flight else None)
+
+
+def _show(record: Record) -> JsonObject:
+    waiting = "Running" if record.state == IN_PROGRESS else "NotStarted"
+    unexplained = {"code": FAILED, "message": "The request failed, and gave no error."}
+    return {
+        "id": record.uuid,
+        "status": record.outcome.capitalize() if record.outcome else waiting,
+        "startedAt": format_optional(record.started),
+        "finishedAt": format_optional(record.finished),
+        "percentComplete": 100 if record.outcome == SUCCEEDED else record.progress,
+        "result": record.result,
+        "error": record.error or (unexplained if record.outcome == FAILED else None),
+    }
