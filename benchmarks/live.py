@@ -25,6 +25,11 @@ async def _until(stream: aiohttp.ClientResponse, text: bytes) -> None:
     raise ConnectionError("The stream ended.")
 
 
+def close(streams: list[aiohttp.ClientResponse]) -> None:
+    for stream in streams:
+        stream.close()
+
+
 def idle_topic(number: int) -> str:
     """One of each kind in turn, none of which the load touches."""
     entity = f"entity.type=SqlServer&entity.name=watched-{number}"
@@ -41,6 +46,7 @@ async def subscribers(rig: Rig) -> None:
     before = instance.megabytes
     await in_parallel(partial(add, number) for number in range(rig.size(1000)))
     report("Memory for 1,000 subscribers", f"{instance.megabytes - before:.0f} MB more", "under 100 MB more")
+    close(streams)
 
 
 async def latency(rig: Rig) -> None:
@@ -67,6 +73,7 @@ async def latency(rig: Rig) -> None:
         )  # So that writes fall at every point between two reads of the journal.
     for (where, (_, target)), timings in zip(watched.items(), delays, strict=True):
         report(f"From a reply to its event on {where}", str(timings), f"p99 under {target} ms")
+    close(streams)
 
 
 async def watchers(rig: Rig) -> None:
@@ -76,6 +83,7 @@ async def watchers(rig: Rig) -> None:
     report_rates(
         f"Lifecycles a second with {len(streams)} idle watchers", "at least 0.8", watched=rates[0], none=rates[1]
     )
+    close(streams)
 
 
 MEASURES = (subscribers, latency, watchers)

@@ -6,6 +6,9 @@ from functools import partial
 
 from aiohttp import web
 
+from activity_service.feeds.audience_routes import AudienceRoutes
+from activity_service.feeds.feed_routes import FeedRoutes
+from activity_service.feeds.post_routes import PostRoutes
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
 from activity_service.queues.routes import QueueRoutes
@@ -71,7 +74,7 @@ async def running(
 
 
 def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
-    runtime = service.runtime
+    runtime, feeds = service.runtime, service.feeds
     features: list[object] = [
         TrackingRoutes(service.tracker, service.finder, service.waiter),
         PollingRoutes(service.tracker),
@@ -82,6 +85,9 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         ValueRoutes(service.values),
         PresenceRoutes(service.hub),
         UserRoutes(service.users),
+        PostRoutes(feeds.posts, feeds.templates, refs_are_requests=not runtime.settings.directory_url),
+        FeedRoutes(feeds.entries, feeds.controls),
+        AudienceRoutes(feeds.audiences),
     ]
     operation = OperationRoutes(runtime.store, lambda: openapi.document(routes, runtime.settings.public_url))
     routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
+from activity_service.feeds.feature import Feeds
+from activity_service.feeds.tables import FEED_ENTRY_KEYS
 from activity_service.journal.changes import Changes
 from activity_service.journal.followers import Followers
 from activity_service.journal.log import Journal
-from activity_service.journal.reading import JournalReader
+from activity_service.journal.reading import Consumer, JournalReader
 from activity_service.journal.tail import Tail
 from activity_service.live.connections import Hub
 from activity_service.live.queries import LiveLists, QueryTopic
@@ -46,10 +48,12 @@ class Service:
 
         self.users = Users(runtime, self.journal)
         self.values = Values(runtime, self.journal)
+        self.feeds = Feeds(runtime, self.journal, self.tail, self.tracker, self.users)
         topics: dict[str, Callable[[str], Topic]] = {
             "request:": partial(RequestTopic, runtime, changes),
             "query:": partial(QueryTopic, LiveLists(runtime, changes, self.finder)),
             "value:": partial(ValueTopic, runtime, Changes(runtime, self.tail, self.values.ledger)),
+            **self.feeds.topics,
         }
         self.hub = Hub(runtime, Topics(topics))
 
@@ -59,11 +63,12 @@ class Service:
         self.reports = Reports(runtime)
 
         settlers = {notes.KIND: self.repair.settle, self.values.ledger.kind.name: self.values.ledger.settle}
-        consumers = [Counting(runtime).consume]
+        consumers: list[Consumer] = [Counting(runtime).consume, self.feeds.consume]
         swept: list[Stage] = [
             (self.tracker.locks.table, self.tracker.locks.tidy),
             (self.users.locks.table, self.users.locks.tidy),
             (TRIGGER_INDEX, schedules.tidy),
+            (FEED_ENTRY_KEYS, self.feeds.entries.sweep),
         ]
         self.followers = Followers(
             runtime,
@@ -71,6 +76,7 @@ class Service:
                 JournalReader(runtime, self.journal, settlers, consumers).duty,
                 deadlines.duty,
                 schedules.duty,
+                self.feeds.duty,
                 Sweep(runtime, self.repair, swept).duty,
             ],
         )
@@ -84,3 +90,4 @@ class Service:
         await self.hub.presence.stop()
         await self.followers.stop()
         await self.runtime.tasks.finish(_LAST_WRITES_WITHIN)
+        await self.feeds.close()

@@ -66,6 +66,15 @@ class Settings:
     journal_retention: int = setting(86400, "Seconds that the journal is kept.", within=(60, 30 * 86400))
     sweep_interval: int = setting(6 * 3600, "Seconds between sweeps of the whole index.", within=(1, 30 * 86400))
 
+    feed_cycle: float = setting(1.0, "Seconds between looks for new posts.", within=(0.05, 3600))
+    feed_batch: int = setting(100, "Posts that a follower takes from a shard at a time.", within=(1, 10_000))
+    feed_max_age: int = setting(30 * 86400, "Seconds to keep a feed's entry.", within=(1, MAX_TTL))
+    feed_max_size: int = setting(1000, "Entries to keep in a feed.", within=(1, 25_000))
+    post_max_age: int = setting(7 * 86400, "Seconds to keep a post once it is processed.", within=(1, MAX_TTL))
+    directory_url: str = setting("", "The HTTP service that gives audiences, the data of refs, and templates.")
+    directory_timeout: float = setting(5.0, "Seconds that a call to the directory may take.", within=(0.05, 60))
+    directory_cache: float = setting(60.0, "Seconds to keep an answer of the directory.", within=(0, 86400))
+
     log_level: str = setting("info", "The least severe lines to log.", among=("debug", "info", "warning", "error"))
     log_format: str = setting("auto", "auto is text on a terminal, and JSON elsewhere.", among=("auto", "json", "text"))
     access_log: bool = setting(False, "Log a line for each call.")
@@ -78,8 +87,9 @@ class Settings:
             raise refusal("no_auth", "can't be combined with keys; drop one of the two")
         if self.clock_skew >= self.settle_time:
             raise refusal("clock_skew", f"must be less than {flag('settle_time')}")
-        if self.public_url:
-            _check_url("public_url", self.public_url)
+        for name in ("public_url", "directory_url"):
+            if url := getattr(self, name):
+                _check_url(name, url)
         self.origins()
 
     def origins(self) -> frozenset[str]:

@@ -1,5 +1,6 @@
 """Every table of every feature. The files in `schema/` declare the same ones in CQL."""
 
+from activity_service.feeds import tables as feeds
 from activity_service.journal import tables as journal
 from activity_service.live import tables as live
 from activity_service.queues import tables as queues
@@ -7,4 +8,12 @@ from activity_service.statistics import tables as statistics
 from activity_service.tracking import tables as tracking
 from activity_service.users import tables as users
 
-TABLES = (*journal.TABLES, *tracking.TABLES, *live.TABLES, *users.TABLES, *queues.TABLES, *statistics.TABLES)
+TABLES = (
+    *journal.TABLES,
+    *tracking.TABLES,
+    *live.TABLES,
+    *users.TABLES,
+    *queues.TABLES,
+    *statistics.TABLES,
+    *feeds.TABLES,
+)

@@ -42,8 +42,8 @@ async def test_token_without_grants_reaches_no_route(serve, api_keys):
     for route, operations in answer(await api.get("/openapi.json"))["paths"].items():
         for method, operation in operations.items():
             if operation["security"] and not operation.get("x-stream"):
-                body = {"value": 1} if "values" in route else {"user": "bob", "type": "a", "site": "s"}
-                body = {"site": "s"} if "controls" in route else body
+                body = {"value": 1} if "values" in route else {"site": "s"}
+                body = {"user": "bob", "type": "a"} if "activities" in route else body
                 reply = await api.request(method, re.sub(r"{\w+}", fresh(), route), json=body, key=token())
                 refusal(reply, 403, "not_granted")
                 tried += 1

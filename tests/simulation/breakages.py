@@ -4,6 +4,7 @@ import dataclasses
 
 from msgspec.structs import replace
 
+from activity_service.feeds.fanout import FanOut
 from activity_service.journal.changes import Changes
 from activity_service.journal.heads import Lineage
 from activity_service.journal.ledger import Ledger
@@ -140,6 +141,16 @@ def lease_that_never_runs_out(patch):
 def entries_counted_again(patch):
     read = counting._read_share
     patch.setattr(counting, "_read_share", lambda text: (0, read(text)[1]))
+
+
+def post_dropped_before_its_entries(patch):
+    process = FanOut._process
+
+    async def hasty(fan_out, waiting, standing):
+        await fan_out._posts.drop(waiting)
+        return await process(fan_out, waiting, standing)
+
+    patch.setattr(FanOut, "_process", hasty)
 
 
 def repair_that_crashes(patch):

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.simulation import breakages
+from tests.simulation.features.feeds import EACH_POST_ONCE, Feeds
 from tests.simulation.features.live import LAST_ARRIVES, NO_VERSION_BACK, Live
 from tests.simulation.features.queues import COUNTS_EXACT, NO_WORK_LOST, ONE_LEASE, Queues
 from tests.simulation.features.tracking import Tracking
@@ -50,9 +51,15 @@ QUEUE_BUGS = [
     (breakages.lease_that_never_runs_out, {NO_WORK_LOST}, RACES),
     (breakages.entries_counted_again, {COUNTS_EXACT}, FAILURES),
 ]
+FEED_BUGS = [(breakages.post_dropped_before_its_entries, {EACH_POST_ONCE}, FAILURES)]
 BUGS = [
     pytest.param(features, *bug, id=bug[0].__name__)
-    for features, bugs in (([Tracking], TRACKING_BUGS), ([Tracking, Live], LIVE_BUGS), ([Queues], QUEUE_BUGS))
+    for features, bugs in (
+        ([Tracking], TRACKING_BUGS),
+        ([Tracking, Live], LIVE_BUGS),
+        ([Queues], QUEUE_BUGS),
+        ([Feeds], FEED_BUGS),
+    )
     for bug in bugs
 ]
 

@@ -55,6 +55,7 @@ def test_the_checks_have_something_to_check():
     assert figures["pages checked"] > figures["queries checked"] > 300
     assert figures["results owed"] > 1000
     assert figures["keys checked"] > 500
+    assert figures["entries checked"] > 200
     assert figures["jobs counted"] > 100 and figures["leases that followed another"] > 30
     assert figures["events checked"] > 10 * figures["watchers checked"] > 1000
 

@@ -95,3 +95,16 @@ async def test_request_that_changes_state_in_the_middle_of_a_query_is_found(serv
         await update(writer, record, state=end)
         hold.release()
         assert await query == [record["uuid"]], (begin, end, after)
+
+
+async def test_request_made_again_during_a_query_is_not_listed_in_its_old_place(serve, store):
+    faulty = FaultyStore(store)
+    reader, writer = await serve(store=faulty, followers=False), await serve()
+    again, newer = await create(writer), await create(writer)
+    held = faulty.hold("get_many", REQUEST)
+    listing = asyncio.create_task(find(reader))
+    await held.reached()
+    await writer.delete(path(again))
+    await create(writer, uuid=again["uuid"])
+    held.release()
+    assert await listing == [newer["uuid"]]

@@ -13,8 +13,10 @@ from prometheus_client import Counter, Gauge
 from activity_service.errors import Unavailable
 from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of
 from activity_service.journal.tables import MEMBER, SHARD_LEASE
+from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime, cancel, repeat
 from activity_service.store import Delete, Put, Row
+from activity_service.store.grouping import Grouper
 from activity_service.times import SECOND
 
 log = structlog.get_logger()
@@ -42,6 +44,23 @@ class Duty:
     """Runs once for the whole cluster, with the holder of shard 0."""
     timed: bool = True
     """Its checkpoint is the time up to which its work is done, and so shows its lag."""
+    report: Callable[[Sequence[JsonObject]], None] | None = None
+    """Is shown the checkpoints of all shards, for metrics of its own."""
+
+
+class SharedScan:
+    """A duty wakes for all its shards at once, so one statement can read them all."""
+
+    def __init__(self, scan: Callable[[list[int]], Awaitable[list[Row]]]) -> None:
+        self._scan = scan
+        self._grouper = Grouper(self._scan_group)
+
+    async def __call__(self, shard: int) -> list[Row]:
+        return await self._grouper.submit(shard)
+
+    async def _scan_group(self, shards: list[int]) -> list[list[Row]]:
+        rows = await self._scan(shards)
+        return [[row for row in rows if row["shard"] == shard] for shard in shards]
 
 
 @contextmanager
@@ -136,6 +155,8 @@ class Followers:
             for shard in range(self._store.shards)
         ]
         for duty in self._duties:
+            if duty.report:
+                duty.report(checkpoints)
             if duty.timed:
                 oldest = min(of.get(duty.name, self._store.created) for of in checkpoints[: 1 if duty.alone else None])
                 LAG.labels(duty.name).set(max(0, now - oldest) / SECOND)

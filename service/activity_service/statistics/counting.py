@@ -9,7 +9,7 @@ import msgspec
 from activity_service.journal.log import Entry
 from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime
-from activity_service.statistics.counts import OVERALL, STEPS, Counts, read_counts
+from activity_service.statistics.counts import OVERALL, STEPS, Counts, read_counts, total
 from activity_service.statistics.tables import SHARE
 from activity_service.store import Put
 from activity_service.times import MINUTE
@@ -51,7 +51,7 @@ class Counting:
     async def _sum_up(self, queues: list[str], moment: int) -> None:
         rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=self._store.shards)
         shares = [_read_share(row["counts"])[1] for row in rows]
-        totals = {queue: sum((share.get(queue, Counts()) for share in shares), Counts()) for queue in queues}
+        totals = {queue: total(share[queue] for share in shares if queue in share) for queue in queues}
         await self._store.write([STEPS["minute"].put(queue, moment, totals[queue]) for queue in queues])
         for finer, step in itertools.pairwise(STEPS.values()):
             start, totals = step.start_of(moment), defaultdict(Counts)

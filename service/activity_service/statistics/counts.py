@@ -1,5 +1,6 @@
 """What is counted, and the steps of time by which it is."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -26,11 +27,15 @@ class Counts(Struct, frozen=True, omit_defaults=True):
     """Of all those that completed, together."""
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return total((self, other))
 
     @property
     def completed(self) -> int:
         return self.succeeded + self.failed + self.canceled
+
+
+def total(parts: Iterable[Counts]) -> Counts:
+    return Counts(*map(sum, zip(*map(astuple, parts), strict=True)))
 
 
 read_counts = msgspec.json.Decoder(Counts).decode

@@ -6,7 +6,7 @@ from activity_service.errors import Invalid, OverLimit
 from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
-from activity_service.statistics.counts import OVERALL, STEPS, Counts, Step, read_counts
+from activity_service.statistics.counts import OVERALL, STEPS, Counts, Step, read_counts, total
 from activity_service.store import Bound
 from activity_service.times import DAY, EARLIEST, HOUR, LATEST, SECOND, format_time
 
@@ -44,7 +44,7 @@ class Reports:
             "to": format_time(min(LATEST, until)),
             "step": step.name,
             "queue": queue,
-            "totals": _show(sum(found.values(), Counts())),
+            "totals": _show(total(found.values())),
             "buckets": [{"start": format_time(at), **(_show(found[at]) if at in found else nothing)} for at in starts],
             "gaps": [{"from": format_time(start), "to": format_time(end)} for start, end in gaps],
         }

@@ -1,8 +1,9 @@
 """The duty that fails overdue requests that nobody is looking at."""
 
 import asyncio
+from collections.abc import Sequence
 
-from activity_service.journal.followers import Duty, skipping
+from activity_service.journal.followers import Duty, SharedScan, skipping
 from activity_service.journal.leases import Lease
 from activity_service.journal.ledger import Ledger
 from activity_service.runtime import Runtime
@@ -22,25 +23,21 @@ class Deadlines:
         self._runtime = runtime
         self._ledger = ledger
         self._repair = repair
+        self._first_due = SharedScan(self._due)
         self._resume: dict[int, Bound] = {}
 
     async def catch_up(self) -> None:
         """For a query that would not meet an overdue request among those in flight. It does one batch of each shard."""
-        store = self._runtime.store
-        due = Bound((timer_value(self._runtime.clock()),))
-        rows = await store.scan(REQUEST_INDEX, (DEADLINE, INITIATED, range(store.shards), 0), limit=_BATCH, end=due)
-        self._repair.check_later(await self._lapse_all(rows))
+        self._repair.check_later(await self._lapse_all(await self._due(range(self._runtime.store.shards))))
+
+    async def _due(self, shards: Sequence[int], start: Bound | None = None) -> list[Row]:
+        partitions, end = (DEADLINE, INITIATED, shards, 0), Bound((timer_value(self._runtime.clock()),))
+        return await self._runtime.store.scan(REQUEST_INDEX, partitions, limit=_BATCH, start=start, end=end)
 
     async def _fail_overdue(self, lease: Lease) -> bool:
         """Each pass starts afresh, since a deadline may be set in the past. It steps over what it can't end."""
-        now = self._runtime.clock()
-        rows = await self._runtime.store.scan(
-            REQUEST_INDEX,
-            (DEADLINE, INITIATED, lease.shard, 0),
-            limit=_BATCH,
-            start=self._resume.pop(lease.shard, None),
-            end=Bound((timer_value(now),)),
-        )
+        now, start = self._runtime.clock(), self._resume.pop(lease.shard, None)
+        rows = await (self._due([lease.shard], start) if start else self._first_due(lease.shard))
         await self._repair.check(await self._lapse_all(rows))
         if len(rows) < _BATCH:
             lease.checkpoints[NAME] = now

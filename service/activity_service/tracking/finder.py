@@ -85,7 +85,9 @@ class Finder:
         for each in group:
             record, place = records[each.position.uuid], places.get(each.position.uuid)
             # A place before this key but within the page means that the request moved there behind the scan's back.
-            if record and place and place <= each.position and (after is None or after < place):
+            # A key with another time of creation is that of an earlier request under the same uuid.
+            within = place and place <= each.position and (after is None or after < place)
+            if record and within and each.position.recency == -record.created:
                 hits.append((each.position, record))
             else:
                 misses.append(each.row)

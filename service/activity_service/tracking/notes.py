@@ -8,11 +8,13 @@ from msgspec import Struct
 from activity_service.journal.followers import skipping
 from activity_service.journal.kinds import Step
 from activity_service.journal.log import Entry
+from activity_service.jsontext import JsonObject
 from activity_service.tracking.keys import Keying
 from activity_service.tracking.record import Record
 
 KIND = "request"
 CREATED = "created"
+_GIST_LENGTH = 500
 
 
 class Milestone(Struct, frozen=True, omit_defaults=True):
@@ -22,6 +24,9 @@ class Milestone(Struct, frozen=True, omit_defaults=True):
     """`created`, or the outcome."""
     duration: int = 0
     queue: str | None = None
+    activity: JsonObject | None = None
+    gist: JsonObject | None = None
+    """Only with an activity."""
 
 
 class Note(Struct, frozen=True, omit_defaults=True):
@@ -48,7 +53,21 @@ def milestones_of(step: Step[Record]) -> list[Milestone]:
     before, after = step
     if after is None:
         return []
-    milestones = [Milestone(CREATED, 0, after.queue)] if before is None else []
+    milestones = [_milestone(after, CREATED, 0)] if before is None else []
     if after.outcome and after.finished is not None and (before is None or before.in_flight):
-        milestones.append(Milestone(after.outcome, max(0, after.finished - after.created), after.queue))
+        milestones.append(_milestone(after, after.outcome, max(0, after.finished - after.created)))
     return milestones
+
+
+def _milestone(record: Record, event: str, duration: int) -> Milestone:
+    return Milestone(event, duration, record.queue, record.activity, gist_of(record) if record.activity else None)
+
+
+def gist_of(record: Record) -> JsonObject:
+    """What a feed's templates are told of a request, beside its data. It is short, whatever the record holds."""
+    error = record.error and {name: text and text[:_GIST_LENGTH] for name, text in record.error.items()}
+    own = {"uuid": record.uuid, "state": record.state, "outcome": record.outcome, "queue": record.queue, "error": error}
+    texts = {"task_id": record.task_id, "display_message": record.display_message}
+    return {name: value for name, value in own.items() if value is not None} | {
+        name: text[:_GIST_LENGTH] for name, text in texts.items() if text is not None
+    }

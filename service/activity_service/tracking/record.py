@@ -87,6 +87,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """The ticket of the entity's lock, under which it was created."""
     work: Work | None = None
     trigger: JsonObject | None = None
+    activity: JsonObject | None = None
     digest: str = ""
     """Of the POST that created it."""
     history: tuple[Moment, ...] = ()

@@ -32,7 +32,7 @@ def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
         data[LAST_UPDATED] = format_time(now)
     fields: JsonObject = {"ttl": default_ttl} | _replacements(sent, None, now)
     created = now if sent.get("created") is None else sent["created"]
-    fields |= {name: sent.get(name) for name in ("exclusive", "trigger")}
+    fields |= {name: sent.get(name) for name in ("exclusive", "trigger", "activity")}
     record = Record(
         uuid=uuid, data=data, created=created, work=work.begin(sent, created, now), digest=digest_of(sent), **fields
     )
@@ -166,8 +166,9 @@ def _changed_fixed_field(record: Record, sent: JsonObject) -> str | None:
     for name in ("uuid", "created"):
         if sent.get(name) not in (None, getattr(record, name)):
             return name
-    if "queue" in sent and sent["queue"] != record.queue:
-        return "queue"
+    for name in ("queue", "activity"):
+        if name in sent and sent[name] != getattr(record, name):
+            return name
     if "exclusive" in sent and _paths(sent["exclusive"]) != _paths(record.exclusive):
         return "exclusive"
     return None

@@ -52,6 +52,12 @@ class Failure(Shape):
     message = Text("What went wrong, for people.")
 
 
+class Origin(Shape):
+    user = Name("Who it is posted as.", required=True)
+    site = Name("Where.", load_default=None)
+    app = Name("From which application.", load_default=None)
+
+
 class Request(Shape):
     uuid = Uuid("The caller's id for it. One is made if it is absent.")
     task_id = Label("The wrapped API's own id.")
@@ -75,6 +81,7 @@ class Request(Shape):
     not_before = Time("With a queue: it can't be claimed earlier.")
     max_attempts = Whole("With a queue: how often it may be claimed. Default 3.", 1, 1_000_000)
     secrets = Object("With a queue: shown only in a claim's reply, and erased at completion.", load_only=True)
+    activity = Part(Origin, "Posts its creation and its outcome to the feeds.")
 
     updated = Time("When this version was written.", dump_only=True)
     started = Time("When it reached state 1.", dump_only=True)
@@ -152,6 +159,7 @@ def show(record: Record) -> JsonObject:
         "expires": format_optional(record.expires),
         **(_show_work(record.work, record.in_flight) if record.work else _NO_WORK),
         "trigger": record.trigger,
+        "activity": record.activity,
         "warnings": record.indexing.warnings,
     }
 

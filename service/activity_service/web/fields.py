@@ -180,7 +180,7 @@ class Part(fields.Nested):
 
     def _deserialize(self, value: Json, *arguments: Any, **options: Any) -> Any:
         if not isinstance(value, dict):
-            members = f" with {' and '.join(self.schema.fields)}" if len(self.schema.fields) < 4 else ""
+            members = f" with {' and '.join(self.schema.fields)}" if len(self.schema.fields) <= 3 else ""
             raise ValidationError(f"must be an object{members}, and is {_kind(value)}")
         if isinstance(self.schema, Shape):
             self.schema.refuse_unknown(value)

@@ -60,7 +60,7 @@ def _operation(endpoint: Endpoint, handler: Handler) -> JsonObject:
             "default": refusal,
         },
     }
-    if endpoint.body:
+    if endpoint.body and endpoint.method != "DELETE":  # OpenAPI 3.0 has no such body.
         operation["requestBody"] = {"required": not endpoint.body_optional, **_content(endpoint.body)}
     return operation | ({"x-stream": True} if endpoint.stream else {})
 

@@ -1,0 +1,42 @@
+"""The parts of the feeds, joined."""
+
+from functools import partial
+
+from activity_service.feeds.audiences import Audiences, site_feed, user_feed
+from activity_service.feeds.controls import Controls
+from activity_service.feeds.directory import Directory, HttpDirectory, OwnDirectory
+from activity_service.feeds.entries import Entries
+from activity_service.feeds.fanout import FanOut
+from activity_service.feeds.posts import Posts
+from activity_service.feeds.renderer import Renderer
+from activity_service.feeds.request_posts import RequestPosts
+from activity_service.feeds.summaries import Summaries
+from activity_service.feeds.templates import Templates
+from activity_service.feeds.topics import FeedTopic, LiveFeeds
+from activity_service.journal.log import Journal
+from activity_service.journal.tail import Tail
+from activity_service.runtime import Runtime
+from activity_service.tracking.tracker import Tracker
+from activity_service.users.users import Users
+
+
+class Feeds:
+    def __init__(self, runtime: Runtime, journal: Journal, tail: Tail, tracker: Tracker, users: Users) -> None:
+        self._renderer = Renderer()
+        self.posts = Posts(runtime)
+        self.audiences = Audiences(runtime, journal)
+        self.controls = Controls(runtime)
+        self.templates = Templates(runtime, journal, self._renderer)
+        self.entries = Entries(runtime, journal)
+        own = OwnDirectory(self.audiences, tracker, self.templates)
+        self._directory: Directory = HttpDirectory(runtime) if runtime.settings.directory_url else own
+
+        summaries = Summaries(runtime.settings, self._renderer)
+        self.duty = FanOut(runtime, self.posts, users, self._directory, self.controls, summaries, self.entries).duty
+        self.consume = RequestPosts(runtime, tracker, self.posts).consume
+        live = LiveFeeds(runtime, tail, self.entries)
+        self.topics = {f"feed:{feed_of('')}": partial(FeedTopic, live, feed_of) for feed_of in (user_feed, site_feed)}
+
+    async def close(self) -> None:
+        await self._directory.close()
+        await self._renderer.close()
