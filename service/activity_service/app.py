@@ -6,6 +6,7 @@ from functools import partial
 
 from aiohttp import web
 
+from activity_service.dashboard.routes import DashboardRoutes
 from activity_service.feeds.audience_routes import AudienceRoutes
 from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
@@ -88,6 +89,7 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         PostRoutes(feeds.posts, feeds.templates, refs_are_requests=not runtime.settings.directory_url),
         FeedRoutes(feeds.entries, feeds.controls),
         AudienceRoutes(feeds.audiences),
+        DashboardRoutes(),
     ]
     operation = OperationRoutes(runtime.store, lambda: openapi.document(routes, runtime.settings.public_url))
     routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]

@@ -70,10 +70,11 @@ class Service:
             (TRIGGER_INDEX, schedules.tidy),
             (FEED_ENTRY_KEYS, self.feeds.entries.sweep),
         ]
+        self.reader = JournalReader(runtime, self.journal, settlers, consumers)
         self.followers = Followers(
             runtime,
             [
-                JournalReader(runtime, self.journal, settlers, consumers).duty,
+                self.reader.duty,
                 deadlines.duty,
                 schedules.duty,
                 self.feeds.duty,

@@ -12,6 +12,7 @@ from activity_service.store.address import parse_address
 T = TypeVar("T")
 
 SCOPES = ("read", "write", "work", "admin")
+MAX_SHARDS = 64
 MAX_TTL = 10 * 365 * 86400
 
 _CREDENTIAL_HEADERS = (
@@ -43,7 +44,7 @@ class Settings:
 
     store: str = setting("sqlite:///activity.db", "Where the data lives: sqlite:///FILE or cassandra://HOST/KEYSPACE.")
     store_wait: float = setting(120.0, "Seconds to wait for a Cassandra that is still starting.", within=(0, 86400))
-    shards: int = setting(16, "How many ways a new store's index and journal are split.", within=(1, 64))
+    shards: int = setting(16, "How many ways a new store's index and journal are split.", within=(1, MAX_SHARDS))
 
     host: str = setting("127.0.0.1", "The address to listen on.")
     port: int = setting(8081, "The port to listen on.", within=(0, 65535))

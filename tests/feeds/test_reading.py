@@ -88,6 +88,13 @@ async def test_summary_comes_from_the_most_specific_template_when_the_entry_is_m
 
 
 @on_one_store
+async def test_no_filter_lets_a_value_out_of_its_attribute(api):
+    await save(api, "generic", '<a title="{{ data.title | tojson }}">x</a>', "html")
+    await delivered(api, site="acme", data={"title": "x onclick=run"})
+    assert '<a title="&#34;x onclick=run&#34;">' in (await api.get(f"{FEED}?format=html")).text
+
+
+@on_one_store
 async def test_bad_template_is_refused_when_it_is_saved(api):
     for template, naming in (
         ("{% if %}", "line 1"),

@@ -16,6 +16,7 @@ async def test_value_is_set_read_and_deleted_under_its_version(api):
     refusal(await api.put(MOTD, json={"value": 1}, headers={"If-Match": "*"}), 412)
     first = answer(await api.put(MOTD, json={"value": {"a": [10**30]}}), 201)
     assert first == {"name": "motd", "value": {"a": [10**30]}, "version": 1}
+    refusal(await api.put(MOTD, json={"value": 1}, headers={"If-None-Match": "*"}), 412)
     assert (await api.get(MOTD)).headers["ETag"] == '"1"'
     assert answer(await api.put(MOTD, json=first | {"value": None}, headers={"If-Match": '"1"'}))["value"] is None
     refusal(await api.delete(MOTD, headers={"If-Match": '"1"'}), 412, "version_mismatch")

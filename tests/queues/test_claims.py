@@ -212,7 +212,9 @@ async def test_work_key_claims_and_reports_and_does_nothing_else(serve):
     for method, route in (("GET", path(job)), ("PUT", path(job)), ("DELETE", path(job)), ("POST", REQUESTS)):
         refusal(await api.request(method, route, json={}, key="k"), 403)
     refusal(await report(api, other | {"lease": job["lease"]}, key="k"), 409, "lease_lost")
-    answer(await report(api, job, key="k", progress=1))
+    for terms in ({"max_attempts": 99}, {"ttl": 1}, {"timeout": 9}, {"secrets": {}}, {"url": "x"}):
+        refusal(await report(api, job, key="k", **terms), 403, naming=next(iter(terms)))
+    answer(await report(api, job, key="k", **job | {"progress": 1}))
     answer(await release(api, job, key="k"))
 
 

@@ -109,7 +109,8 @@ async def test_tick_is_passed_over_while_the_entity_is_busy(serve):
     api = await serve(clock=clock)
     await api.put(LINK, json={"request": TEMPLATE | {"exclusive": "upstream"}, "schedule": "@hourly"})
     answer(await api.post(f"{LINK}/run"), 201)
-    refusal(await api.post(f"{LINK}/run"), 409, "entity_busy")
+    assert "on_conflict" not in refusal(await api.post(f"{LINK}/run"), 409, "entity_busy")["detail"]
+    refusal(await api.post(f"{LINK}/run", json={"data": {}}), naming="data")
     clock.advance(3600)
 
     async def moved_on():

@@ -116,14 +116,14 @@ class SpawnedApi(Api):
     def log(self):
         return self._log_file.read_text("utf-8", errors="replace")
 
-    async def ready(self):
-        await eventually(self._is_ready, timeout=60, every=0.05)
+    async def ready(self, status=200):
+        await eventually(lambda: self._is_ready(status), timeout=60, every=0.05)
 
-    async def _is_ready(self):
+    async def _is_ready(self, status):
         if self.process.poll() is not None:
             pytest.fail(f"The service exited with {self.process.returncode}:\n{self.log}")
         try:
-            return (await self.get("/readyz")).status == 200
+            return (await self.get("/readyz")).status == status
         except aiohttp.ClientError:
             return False
 

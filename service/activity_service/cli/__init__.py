@@ -3,7 +3,7 @@
 import click
 
 from activity_service import __version__
-from activity_service.cli import serving
+from activity_service.cli import demo, inspecting, moving, running, serving
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -12,5 +12,8 @@ def main() -> None:
     """A shared record of slow, asynchronous work: what is running, on what, and how it ended."""
 
 
-for command in (serving.serve, serving.migrate, serving.follow):
+for command in (
+    *(serving.serve, serving.migrate, serving.follow, demo.demo, moving.export, moving.import_, running.run),
+    *(inspecting.list_requests, inspecting.show, inspecting.watch, inspecting.cancel, inspecting.stats),
+):
     main.add_command(command)

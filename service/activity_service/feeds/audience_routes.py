@@ -55,7 +55,7 @@ class AudienceRoutes:
         sent, expected = audiences.Site(id=call.name("id"), public=bool(call.body.get("public"))), call.precondition
 
         def rule(found: audiences.Site | None, _: int) -> audiences.Site:
-            expected.check(found.version if found else 0)
+            expected.check(found.version if found else 0 if expected.must_exist else None)
             return sent
 
         site = (await self._audiences.sites.change(sent.id, rule)).after or sent

@@ -10,7 +10,8 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Self
 
-from jinja2 import Template, TemplateSyntaxError, nodes
+from jinja2 import Template, TemplateSyntaxError, UndefinedError, nodes
+from jinja2.exceptions import SecurityError
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 MAX_SUMMARY_BYTES = 4096
@@ -42,11 +43,14 @@ class _User(str):
 @lru_cache(maxsize=256)
 def _compile(source: str, markup: bool) -> Template:
     environment = _Environment(autoescape=markup, finalize=lambda value: "" if value is None else value)
+    # Jinja takes the results of these three for markup. Here, no value gets past the escaping.
+    del environment.filters["safe"], environment.filters["xmlattr"]
+    environment.filters["tojson"] = lambda value, indent=None: json.dumps(value, ensure_ascii=False, indent=indent)
     tree = environment.parse(source)
     if refused := next(tree.find_all(_REFUSED), None):
         raise TemplateSyntaxError("it can't include, import or extend another, or turn off escaping", refused.lineno)
     for node in tree.find_all(nodes.Filter):
-        if node.name == "safe" or node.name not in environment.filters:
+        if node.name not in environment.filters:
             raise TemplateSyntaxError(f"there is no filter named {node.name!r}", node.lineno)
     return environment.from_string(tree)
 
@@ -57,7 +61,7 @@ def _run(source: str, markup: bool, context: dict[str, Any] | None) -> str:
     for piece in template.generate(context | {"user": _User(context["user"])}) if context else ():
         text += str(piece[: MAX_SUMMARY_BYTES + 1])  # Adding a piece that is markup would escape the text before it.
         if len(text.encode()) > MAX_SUMMARY_BYTES:
-            raise ValueError(f"the summary is over {MAX_SUMMARY_BYTES:,} bytes")
+            raise OverflowError(f"the summary is over {MAX_SUMMARY_BYTES:,} bytes")
     return text.strip()
 
 
@@ -80,7 +84,9 @@ def main() -> None:
             answer = {"text": _run(*job)}
         except TemplateSyntaxError as error:
             answer = {"error": f"line {error.lineno}: {error.message}"[:300]}
-        except Exception as error:
+        except (UndefinedError, SecurityError, OverflowError) as error:
+            answer = {"error": str(error)[:300]}
+        except Exception as error:  # Its message may quote the post's data.
             answer = {"error": type(error).__name__}
         _limit_time(0)
         print(json.dumps(answer), flush=True)

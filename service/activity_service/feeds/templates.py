@@ -44,11 +44,11 @@ def is_markup(summary_format: str) -> bool:
 
 class Templates:
     def __init__(self, runtime: Runtime, journal: Journal, renderer: Renderer) -> None:
-        self._ledger = Ledger(runtime, journal, _Templates())
+        self.ledger = Ledger(runtime, journal, _Templates())
         self._renderer = renderer
 
     async def read(self, post_type: str, summary_format: str) -> Template:
-        return _present(post_type, await self._ledger.read(f"{summary_format}:{post_type}"))
+        return _present(post_type, await self.ledger.read(f"{summary_format}:{post_type}"))
 
     async def put(self, sent: Template, expected: Precondition) -> tuple[Template, bool]:
         """The template as stored, and whether this call made it."""
@@ -56,15 +56,15 @@ class Templates:
             await self._renderer.render(sent.template, is_markup(sent.format), None)
         except TemplateFailed as fault:
             raise Invalid(f"template: it is not usable Jinja ({str(fault).rstrip('.')}). Correct it.") from None
-        step = await self._ledger.change(f"{sent.format}:{sent.type}", expected.replacing(sent))
+        step = await self.ledger.change(f"{sent.format}:{sent.type}", expected.replacing(sent))
         return _present(sent.type, step.after), step.before is None
 
     async def delete(self, post_type: str, summary_format: str, expected: Precondition) -> None:
         name = f"{summary_format}:{post_type}"
-        await self._ledger.change(name, lambda found, _: expected.check(_present(post_type, found).version))
+        await self.ledger.change(name, lambda found, _: expected.check(_present(post_type, found).version))
 
     async def sources(self, types: Sequence[str]) -> Sources:
-        heads = await self._ledger.heads([f"{each}:{post_type}" for each in FORMATS for post_type in types])
+        heads = await self.ledger.heads([f"{each}:{post_type}" for each in FORMATS for post_type in types])
         found = [head.item for head in heads.values() if head.item]
         return {each: [item.template for item in found if item.format == each] for each in FORMATS}
 

@@ -55,3 +55,7 @@ class Kind(ABC, Generic[T]):
 
     def effects(self, subject: str, steps: Sequence[Step[T]], stamp: int) -> Effects:
         return Effects()
+
+    def restoring(self, subject: str, step: Step[T], stamp: int) -> Effects:
+        """For an item that comes from an export, and so is no news."""
+        return self.effects(subject, [step], stamp)

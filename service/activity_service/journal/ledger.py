@@ -119,6 +119,13 @@ class Ledger(Generic[T]):
             head = await self.head(subject)
         raise Unavailable("The store did not confirm a write. Try again.")
 
+    async def restore(self, subject: str, head: Head[T], item: T, version: int) -> bool:
+        """Store an item from an export as it is. False if the row is no longer `head`."""
+        began = self._runtime.clock()
+        stamp = max(began, head.stamp + 1)
+        effects = self.kind.restoring(subject, Step(self.visible(head, stamp), item), stamp)
+        return await self._commit(subject, head, item, version, effects, stamp, began) is not None
+
     async def settle(self, entry: Entry) -> bool:
         """End the doubt about a journal entry. True if it was committed."""
         return entry.write_id in (await self.fence(entry.subject, entry.stamp, await self.head(entry.subject))).lineage
@@ -169,7 +176,10 @@ class Ledger(Generic[T]):
         stamp = max(began, head.stamp + 1)
         steps, answers = self._apply(head, fold, stamp)
         if steps:
-            result = await self._commit(subject, head, steps, stamp, began)
+            effects = self.kind.effects(subject, steps, stamp)
+            result = await self._commit(
+                subject, head, steps[-1].after, head.version + len(steps), effects, stamp, began
+            )
         else:
             result = None if guess else head  # No swap will check the guess, so these answers need a fresh read.
         if result:
@@ -204,11 +214,10 @@ class Ledger(Generic[T]):
         return steps, answers
 
     async def _commit(
-        self, subject: str, head: Head[T], steps: list[Step[T]], stamp: int, began: int
+        self, subject: str, head: Head[T], item: T | None, version: int, effects: Effects, stamp: int, began: int
     ) -> Head[T] | None:
         runtime = self._runtime
-        effects = self.kind.effects(subject, steps, stamp)
-        new, row = self._successor(head, steps[-1].after, head.version + len(steps), stamp, milestone=effects.milestone)
+        new, row = self._successor(head, item, version, stamp, milestone=effects.milestone)
         entry = self._journal.entry(stamp, row["write_id"], self.kind.name, subject, effects.note)
         await effects.ahead(self._store, self._journal.announcement(entry))
         if runtime.clock() - began > runtime.settle - runtime.skew:

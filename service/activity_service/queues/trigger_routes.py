@@ -16,7 +16,7 @@ from activity_service.tracking.routes import list_requests, locations, reply_to_
 from activity_service.tracking.shapes import Request, RequestList, show
 from activity_service.web.access import ADMIN, READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
-from activity_service.web.fields import Flag, Name, Part, Text, Time
+from activity_service.web.fields import Flag, Name, Part, Shape, Text, Time
 from activity_service.web.paging import PageParameters, Paging, page_of
 from activity_service.web.plain import Versioned
 from activity_service.web.replies import etag, no_content, reply
@@ -33,6 +33,10 @@ class Trigger(Versioned):
     schedule = Text("A cron schedule, in UTC.", most=256)
     next_run = Time("The schedule's next tick.", dump_only=True)
     hook_url = Text("Shown once: when the trigger is made, or its secret is rotated.", dump_only=True)
+
+
+class Nothing(Shape):
+    pass
 
 
 class TriggerRoutes:
@@ -74,7 +78,7 @@ class TriggerRoutes:
         """Give a trigger a new `hook_url`. The old one stops working at once."""
         return _reply(call, *await self._triggers.rotate(call.name("name")))
 
-    @Endpoint("POST", f"{ONE}/run", (WRITE,), {201: Request})
+    @Endpoint("POST", f"{ONE}/run", (WRITE,), {201: Request}, body=Nothing, body_optional=True)
     async def run(self, call: Call) -> web.Response:
         """Enqueue one run."""
         return reply_to_post(call, await self._triggers.run(await self._triggers.read(call.name("name"))), made=True)

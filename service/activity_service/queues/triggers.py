@@ -124,7 +124,12 @@ class Triggers:
             raise Conflict("The trigger is disabled. PUT it with enabled: true first.", code="trigger_disabled")
         ttl = _RUNS_KEPT if trigger.request.get("ttl") is None else trigger.request["ttl"]
         own = {"uuid": uuid, "ttl": ttl, "trigger": {"name": trigger.name, "type": how}}
-        record, _ = await self._tracker.create(trigger.request | own)
+        try:
+            record, _ = await self._tracker.create(trigger.request | own)
+        except Conflict as busy:
+            if "holder" in busy.members:
+                busy.detail = f"exclusive: request {busy.members['holder']} is in flight. Wait for it, or cancel it."
+            raise
         return record
 
     def _new_secret(self) -> str:

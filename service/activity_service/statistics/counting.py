@@ -9,6 +9,7 @@ import msgspec
 from activity_service.journal.log import Entry
 from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime
+from activity_service.settings import MAX_SHARDS
 from activity_service.statistics.counts import OVERALL, STEPS, Counts, read_counts, total
 from activity_service.statistics.tables import SHARE
 from activity_service.store import Put
@@ -34,7 +35,7 @@ class Counting:
         if not events:
             return
         moment = events[0][0]
-        rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=self._store.shards)
+        rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=MAX_SHARDS)
         covered, share = next((_read_share(row["counts"]) for row in rows if row["shard"] == shard), (0, {}))
         queues = {OVERALL: None}
         for stamp, milestone in events:
@@ -49,7 +50,7 @@ class Counting:
         await self._sum_up(list(queues), moment)
 
     async def _sum_up(self, queues: list[str], moment: int) -> None:
-        rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=self._store.shards)
+        rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=MAX_SHARDS)
         shares = [_read_share(row["counts"])[1] for row in rows]
         totals = {queue: total(share[queue] for share in shares if queue in share) for queue in queues}
         await self._store.write([STEPS["minute"].put(queue, moment, totals[queue]) for queue in queues])

@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from activity_service.errors import Forbidden
 from activity_service.jsontext import JsonObject
 from activity_service.tracking import shapes
 from activity_service.tracking.definitions import is_reserved
@@ -90,9 +91,15 @@ class TrackingRoutes:
         change to a complete request is 409 `already_complete`. A `work` key must send `Lease-Token`: that renews the
         lease, and a stale one is 409 `lease_lost`.
         """
-        if (token := lease_token(call)) is None:
-            call.caller.require((WRITE,))
-        return reply_with(await self._tracker.update(uuid_in(call), call.body, call.precondition, token))
+        token, work_key = lease_token(call), WRITE not in call.caller.scopes
+        if work_key and token is None:
+            raise Forbidden(
+                "Lease-Token: a work key reports only on what it holds. Send the claim's token.",
+                code="insufficient_scope",
+            )
+        return reply_with(
+            await self._tracker.update(uuid_in(call), call.body, call.precondition, token, work_key=work_key)
+        )
 
     @Endpoint("DELETE", ONE, (WRITE,), {204: None}, headers=IF_MATCH)
     async def delete(self, call: Call) -> web.Response:

@@ -39,12 +39,15 @@ def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
     return _checked(_move(record, sent, now))
 
 
-def report(record: Record, sent: JsonObject, now: int, token: str | None) -> Record:
+def report(record: Record, sent: JsonObject, now: int, token: str | None, *, work_key: bool) -> Record:
     """An update that minds the lease. A worker's renews it."""
     if token is None:
         work.check_outsider(record, sent, now)
         return update(record, sent, now)
-    return update(work.renew(record, token, now), sent, now)
+    renewed = work.renew(record, token, now)
+    if work_key:
+        work.check_terms_stay(record, sent)
+    return update(renewed, sent, now)
 
 
 def update(record: Record, sent: JsonObject, now: int) -> Record:

@@ -59,12 +59,20 @@ class Tracker:
         return _present(uuid, await self.ledger.read(uuid))
 
     async def update(
-        self, uuid: str, sent: JsonObject, expected: Precondition = ANY_VERSION, token: str | None = None
+        self,
+        uuid: str,
+        sent: JsonObject,
+        expected: Precondition = ANY_VERSION,
+        token: str | None = None,
+        *,
+        work_key: bool = False,
     ) -> Record:
         """`token` is that of a worker's lease."""
         sent = self._redact(sent)
         await self._admit(sent)
-        return await self.change(uuid, lambda record, now: rules.report(record, sent, now, token), expected)
+        return await self.change(
+            uuid, lambda record, now: rules.report(record, sent, now, token, work_key=work_key), expected
+        )
 
     async def change(
         self, uuid: str, rule: Callable[[Record, int], Record], expected: Precondition = ANY_VERSION

@@ -4,11 +4,12 @@ import hashlib
 
 from msgspec.structs import replace
 
-from activity_service.errors import Conflict, Invalid
-from activity_service.jsontext import JsonObject
+from activity_service.errors import Conflict, Forbidden, Invalid
+from activity_service.jsontext import JsonObject, same
 from activity_service.tracking.record import CANCELED, COMPLETE, Lease, Record, Work
 
 FIELDS = ("not_before", "max_attempts", "secrets")
+_TERMS = ("method", "url", "headers", "body", "deadline", "ttl")
 
 
 def begin(sent: JsonObject, created: int, now: int) -> Work | None:
@@ -47,6 +48,14 @@ def renew(record: Record, token: str, now: int) -> Record:
     if not record.in_flight:
         return record
     return replace(record, work=replace(work, lease=replace(lease, expires=now + lease.length)))
+
+
+def check_terms_stay(record: Record, sent: JsonObject) -> None:
+    """A `work` key reports on a job. It may only repeat the job's terms, as it does when it sends the claim back."""
+    terms = {name: getattr(record, name) for name in _TERMS} | {name: getattr(record.work, name) for name in FIELDS}
+    for name, value in (terms | {"timeout": None}).items():
+        if name in sent and not same(sent[name], value) and (record.in_flight or name != "secrets"):
+            raise Forbidden(f"{name}: a work key may not change it. Leave it out.", code="insufficient_scope")
 
 
 def check_outsider(record: Record, sent: JsonObject, now: int) -> None:

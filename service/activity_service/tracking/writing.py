@@ -44,6 +44,11 @@ class Requests(Kind[Record]):
         note = Note(milestones=milestones) if before == after else Note(before, after, milestones)
         return IndexEffects(self._catalog, subject, note, stamp, self._shards)
 
+    def restoring(self, subject: str, step: Step[Record], stamp: int) -> Effects:
+        return IndexEffects(
+            self._catalog, subject, Note(keying_of(step.before), keying_of(step.after)), stamp, self._shards
+        )
+
 
 class IndexEffects(Effects):
     """New keys go in before the swap and old ones come out after it, so a committed request is always findable."""

@@ -107,7 +107,7 @@ class Call:
         """A weak tag counts too, because a proxy that compresses weakens the ones that it passes on."""
         tags = [tag.strip() for header in self.request.headers.getall("If-Match", ()) for tag in header.split(",")]
         if not tags:
-            return ANY_VERSION
+            return Precondition(must_be_new=True) if self.request.headers.get("If-None-Match") == "*" else ANY_VERSION
         versions = frozenset(int(match[1]) for match in map(_VERSION_TAG.fullmatch, tags) if match)
         return Precondition(None if "*" in tags else versions, must_exist=True)
 

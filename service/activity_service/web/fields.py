@@ -49,7 +49,7 @@ class Shape(Schema):
         known = [field.data_key or name for name, field in self.load_fields.items()]
         if close := difflib.get_close_matches(name[:80], known, n=1):
             return f"Did you mean {close[0]}?"
-        return f"Use {', '.join(known)}" if known else "Leave it out"
+        return f"Use {', '.join(known)}" if known else "Leave it out, or move it to where /docs has it"
 
 
 def _sentences(path: str, messages: Any) -> Iterator[str]:

@@ -137,7 +137,10 @@ class Gateway:
 
 
 def _not_granted() -> Forbidden:
-    return Forbidden("Authorization: the token was not granted this. See its topics and set.", code="not_granted")
+    return Forbidden(
+        "Authorization: the token was not granted this. It acts only as its sub, within its topics and set.",
+        code="not_granted",
+    )
 
 
 @cache

@@ -1,0 +1,186 @@
+"""The client's operations. `Client` has the same ones, and runs these."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import asynccontextmanager, nullcontext, suppress
+from datetime import datetime
+from functools import partial
+from typing import Literal, Self, Unpack
+from uuid import uuid4
+
+from activity_service.client import watching
+from activity_service.client.errors import NotFound
+from activity_service.client.held import AsyncJob, AsyncTracked, fail, keep_alive, succeed
+from activity_service.client.models import Event, Fields, Id, Json, JsonObject, Request
+from activity_service.client.transport import Parameters, Transport, segment
+from activity_service.client.worker import Handler, Worker, stopping_on_signals
+
+DEFAULT_URL = "http://127.0.0.1:8081"
+_REQUESTS = "/v1/requests"
+_LONGEST_HOLD = 25.0  # Inside the time-out of most proxies.
+
+
+class AsyncClient:
+    def __init__(
+        self,
+        url: str | Sequence[str] | None = None,
+        key: str | None = None,
+        *,
+        timeout: float = 30,
+        retry_for: float = 30,
+    ) -> None:
+        """Several URLs are instances of one service. The defaults are `ACTIVITY_URL` and `ACTIVITY_KEY`."""
+        url = url or os.environ.get("ACTIVITY_URL") or DEFAULT_URL
+        urls = [each.strip() for each in (url.split(",") if isinstance(url, str) else url)]
+        self._transport = Transport(urls, key or os.environ.get("ACTIVITY_KEY"), timeout, retry_for)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def call(self, method: str, path: str, body: Json = None, parameters: Parameters | None = None) -> Json:
+        """Any route. A POST is repeated only if it can't have had an effect."""
+        return await self._transport.call(
+            method, path, body, parameters=parameters, repeatable=method.upper() != "POST"
+        )
+
+    async def items(self, path: str, parameters: Parameters | None = None) -> AsyncGenerator[Json]:
+        """The items of any list, through all its pages."""
+        cursor = None
+        while True:
+            page = await self.call("GET", path, parameters={**(parameters or {}), "cursor": cursor})
+            for item in page["items"]:
+                yield item
+            if (cursor := page["next_cursor"]) is None:
+                return
+
+    async def create(self, uuid: Id | None = None, *, replace: bool = False, **fields: Unpack[Fields]) -> Request:
+        """With `replace`, a request that holds the same entity is canceled."""
+        body, parameters = {"uuid": uuid or uuid4(), **fields}, {"on_conflict": "replace" if replace else None}
+        return Request.of(await self._transport.call("POST", _REQUESTS, body, parameters=parameters, repeatable=True))
+
+    async def get(self, uuid: Id) -> Request:
+        return Request.of(await self.call("GET", _path(uuid)))
+
+    async def update(self, uuid: Id, *, if_version: int | None = None, **fields: Unpack[Fields]) -> Request:
+        """With `if_version` it is not repeated blindly, for the repeat could fail on its own first try."""
+        headers = None if if_version is None else {"If-Match": f'"{if_version}"'}
+        return Request.of(
+            await self._transport.call("PUT", _path(uuid), fields, headers=headers, repeatable=not headers)
+        )
+
+    async def cancel(self, uuid: Id) -> Request:
+        return await self.update(uuid, state=2, outcome="canceled")
+
+    async def delete(self, uuid: Id) -> None:
+        """It is no error if the request is gone already."""
+        with suppress(NotFound):
+            await self.call("DELETE", _path(uuid))
+
+    async def find(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
+        """As in `find({"entity.name": "db1"}, in_flight=True)`. A list means any of its values."""
+        parameters = {**(query or {}), **more}
+        if all(value not in ([], (), set()) for value in parameters.values()):
+            async for item in self.items(_REQUESTS, parameters):
+                yield Request.of(item)
+
+    async def related(self, uuid: Id) -> AsyncGenerator[Request]:
+        async for item in self.items(f"{_path(uuid)}/related"):
+            yield Request.of(item)
+
+    def history(self, uuid: Id) -> AsyncGenerator[JsonObject]:
+        return self.items(f"{_path(uuid)}/history")
+
+    def keys(self, uuid: Id) -> AsyncGenerator[JsonObject]:
+        return self.items(f"{_path(uuid)}/keys")
+
+    async def wait(self, uuid: Id, timeout: float | None = None) -> Request:
+        """The request once it is complete, whatever its outcome. Raises `TimeoutError` if it isn't in time."""
+        give_up = time.monotonic() + (math.inf if timeout is None else timeout)
+        while True:
+            hold = round(max(0, min(_LONGEST_HOLD, give_up - time.monotonic())), 3)
+            found = await self._transport.call(
+                "GET", _path(uuid), parameters={"wait": hold}, repeatable=True, holds=hold
+            )
+            if not (request := Request.of(found)).in_flight:
+                return request
+            if time.monotonic() >= give_up:
+                raise TimeoutError(f"Request {uuid} is still in flight after {timeout} s.")
+
+    def watch(self, *topics: str) -> AsyncGenerator[Event]:
+        """Events without end. Take `snapshot` and `changed` as the item's latest, and `removed` as its going."""
+        return watching.watch(self._transport, topics)
+
+    async def stats(
+        self,
+        since: datetime | str | None = None,
+        until: datetime | str | None = None,
+        step: Literal["minute", "hour", "day"] | None = None,
+        queue: str | None = None,
+    ) -> JsonObject:
+        return dict(
+            await self.call("GET", "/v1/stats", None, {"from": since, "to": until, "step": step, "queue": queue})
+        )
+
+    @asynccontextmanager
+    async def track(
+        self, uuid: Id | None = None, *, replace: bool = False, heartbeat: float | None = None, **fields: Unpack[Fields]
+    ) -> AsyncIterator[AsyncTracked]:
+        """Make a request in state 1, and complete it when the block ends: as failed, if the block raises.
+
+        With `heartbeat`, it fails by itself within that many seconds of this process dying.
+        """
+        fields.setdefault("state", 1)
+        if heartbeat:
+            fields["timeout"] = heartbeat
+        tracked = AsyncTracked(self._transport, await self.create(uuid, replace=replace, **fields))
+        since = asyncio.get_running_loop().time()
+        beating = asyncio.create_task(keep_alive(tracked, since, heartbeat, timeout=heartbeat)) if heartbeat else None
+        try:
+            try:
+                yield tracked
+            finally:
+                if beating:
+                    beating.cancel()
+        except BaseException as exception:
+            await fail(tracked, exception)
+            raise
+        await succeed(tracked)
+
+    async def claim(self, queue: str, *, lease: float = 30, wait: float = 0, limit: int = 1) -> list[AsyncJob]:
+        """The caller reports on each job before its lease runs out. `work` does that by itself."""
+        path, terms = f"/v1/queues/{segment(queue)}/claim", {"lease": lease, "wait": wait, "limit": limit}
+        page = await self._transport.call("POST", path, terms, repeatable=False, holds=wait)
+        return [AsyncJob(self._transport, claimed) for claimed in page["items"]]
+
+    async def work(
+        self,
+        queue: str,
+        handler: Handler,
+        *,
+        lease: float = 30,
+        concurrency: int = 1,
+        retry_delay: float = 5,
+        stop: asyncio.Event | None = None,
+    ) -> None:
+        """Run `handler` on the queue's jobs until `stop` is set or, without one, until SIGTERM or SIGINT.
+
+        What it returns is the job's result. If it raises, the job is tried again after a delay that doubles; `GiveUp`
+        fails it at once. It is cancelled when the job is. Jobs in progress are finished before this returns.
+        """
+        worker = Worker(partial(self.claim, queue, lease=lease, wait=_LONGEST_HOLD), handler, lease, retry_delay)
+        own = asyncio.Event()
+        with nullcontext() if stop else stopping_on_signals(asyncio.get_running_loop(), own):
+            await worker.run(concurrency, stop or own)
+
+
+def _path(uuid: Id) -> str:
+    return f"{_REQUESTS}/{segment(uuid)}"

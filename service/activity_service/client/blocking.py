@@ -1,0 +1,206 @@
+"""The blocking client. It has no logic of its own: a thread runs the asynchronous one."""
+
+import asyncio
+import functools
+import threading
+import weakref
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from typing import Concatenate, Generic, ParamSpec, Self, TypeVar, Unpack
+
+from activity_service.client.asynchronous import AsyncClient
+from activity_service.client.held import AsyncJob, AsyncTracked
+from activity_service.client.models import Fields, Id, Json, JsonObject, Request
+from activity_service.client.worker import stopping_on_signals
+
+T = TypeVar("T")
+P = ParamSpec("P")
+Inner = TypeVar("Inner", covariant=True)
+Held = TypeVar("Held", bound=AsyncTracked, covariant=True)
+
+_STOP_CHECK = 0.1
+
+
+class _Portal:
+    def __init__(self, client: AsyncClient) -> None:
+        self.loop = loop = asyncio.new_event_loop()
+        thread = threading.Thread(target=_run_loop, args=(loop, client), name="activity-client", daemon=True)
+        thread.start()
+        self.close = weakref.finalize(self, _stop_loop, loop, thread)
+
+    def run(self, work: Awaitable[T]) -> T:
+        async def awaited() -> T:
+            return await work
+
+        future = asyncio.run_coroutine_threadsafe(awaited(), self.loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # For a KeyboardInterrupt.
+
+
+def _run_loop(loop: asyncio.AbstractEventLoop, client: AsyncClient) -> None:
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        runner.get_loop().run_forever()
+        runner.run(client.close())
+
+
+def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:
+    loop.call_soon_threadsafe(loop.stop)
+    if thread is not threading.current_thread():
+        thread.join()
+
+
+class _Blocking(Generic[Inner]):
+    def __init__(self, inner: Inner, portal: _Portal) -> None:
+        self._inner = inner
+        self._portal = portal
+
+
+def _call(method: Callable[Concatenate[Inner, P], Awaitable[T]]) -> Callable[Concatenate[_Blocking[Inner], P], T]:
+    def call(self: _Blocking[Inner], /, *arguments: P.args, **options: P.kwargs) -> T:
+        return self._portal.run(method(self._inner, *arguments, **options))
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+def _iterate(
+    method: Callable[Concatenate[Inner, P], AsyncGenerator[T]],
+) -> Callable[Concatenate[_Blocking[Inner], P], Generator[T]]:
+    def iterate(self: _Blocking[Inner], /, *arguments: P.args, **options: P.kwargs) -> Generator[T]:
+        items = method(self._inner, *arguments, **options)  # The loop closes it, once it is dropped.
+        while True:
+            try:
+                yield self._portal.run(anext(items))
+            except StopAsyncIteration:
+                return
+
+    functools.update_wrapper(iterate, method)
+    return iterate
+
+
+class _Held(_Blocking[Held]):
+    progress = _call(AsyncTracked.progress)
+    update = _call(AsyncTracked.update)
+
+    @property
+    def uuid(self) -> str:
+        return self._inner.uuid
+
+    @property
+    def request(self) -> Request:
+        return self._inner.request
+
+    @property
+    def lost(self) -> bool:
+        """It is known to have been canceled, deleted, timed out or given to another worker."""
+        return self._inner.lost.is_set()
+
+    @property
+    def result(self) -> Json:
+        return self._inner.result
+
+    @result.setter
+    def result(self, result: Json) -> None:
+        self._inner.result = result
+
+
+class Tracked(_Held[AsyncTracked]):
+    pass
+
+
+class Job(_Held[AsyncJob]):
+    release = _call(AsyncJob.release)
+
+    @property
+    def secrets(self) -> JsonObject:
+        return self._inner.secrets
+
+
+class Client(_Blocking[AsyncClient]):
+    """As `AsyncClient`. Threads may share one. A forked process must make its own."""
+
+    def __init__(
+        self,
+        url: str | Sequence[str] | None = None,
+        key: str | None = None,
+        *,
+        timeout: float = 30,
+        retry_for: float = 30,
+    ) -> None:
+        inner = AsyncClient(url, key, timeout=timeout, retry_for=retry_for)
+        super().__init__(inner, _Portal(inner))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._portal.close()
+
+    call = _call(AsyncClient.call)
+    create = _call(AsyncClient.create)
+    get = _call(AsyncClient.get)
+    update = _call(AsyncClient.update)
+    cancel = _call(AsyncClient.cancel)
+    delete = _call(AsyncClient.delete)
+    wait = _call(AsyncClient.wait)
+    stats = _call(AsyncClient.stats)
+    items = _iterate(AsyncClient.items)
+    find = _iterate(AsyncClient.find)
+    related = _iterate(AsyncClient.related)
+    history = _iterate(AsyncClient.history)
+    keys = _iterate(AsyncClient.keys)
+    watch = _iterate(AsyncClient.watch)
+
+    @contextmanager
+    def track(
+        self, uuid: Id | None = None, *, replace: bool = False, heartbeat: float | None = None, **fields: Unpack[Fields]
+    ) -> Iterator[Tracked]:
+        tracking = self._inner.track(uuid, replace=replace, heartbeat=heartbeat, **fields)
+        tracked = self._portal.run(tracking.__aenter__())
+        try:
+            yield Tracked(tracked, self._portal)
+        except BaseException as exception:
+            self._portal.run(tracking.__aexit__(type(exception), exception, exception.__traceback__))
+            raise
+        self._portal.run(tracking.__aexit__(None, None, None))
+
+    def claim(self, queue: str, *, lease: float = 30, wait: float = 0, limit: int = 1) -> list[Job]:
+        jobs = self._portal.run(self._inner.claim(queue, lease=lease, wait=wait, limit=limit))
+        return [Job(job, self._portal) for job in jobs]
+
+    def work(
+        self,
+        queue: str,
+        handler: Callable[[Job], Json],
+        *,
+        lease: float = 30,
+        concurrency: int = 1,
+        retry_delay: float = 5,
+        stop: threading.Event | None = None,
+    ) -> None:
+        """As `AsyncClient.work`. A thread can't be cancelled, so `job.lost` turns true and `job.progress` raises."""
+        loop, stopping = self._portal.loop, asyncio.Event()
+
+        async def handle(job: AsyncJob) -> Json:
+            running = loop.run_in_executor(threads, handler, Job(job, self._portal))
+            try:
+                return await asyncio.shield(running)
+            finally:
+                await asyncio.gather(running, return_exceptions=True)
+
+        async def pass_stop_on(stop: threading.Event) -> None:
+            while not (stop.is_set() or stopping.is_set()):
+                await asyncio.sleep(_STOP_CHECK)
+            stopping.set()
+
+        terms = {"lease": lease, "retry_delay": retry_delay}
+        with ThreadPoolExecutor(concurrency) as threads, nullcontext() if stop else stopping_on_signals(loop, stopping):
+            if stop:
+                asyncio.run_coroutine_threadsafe(pass_stop_on(stop), loop)
+            self._portal.run(self._inner.work(queue, handle, concurrency=concurrency, stop=stopping, **terms))

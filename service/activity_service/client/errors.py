@@ -1,0 +1,120 @@
+"""A class for each kind of refusal."""
+
+from typing import Any
+
+
+class ActivityError(Exception):
+    """`problem` is the service's whole problem document. `status` is 0 if there was no answer."""
+
+    def __init__(self, problem: dict[str, Any]) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.status: int = problem.get("status", 0)
+        self.code: str = problem.get("code", "unknown")
+        self.detail: str = problem.get("detail", "")
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class Invalid(ActivityError):
+    pass
+
+
+class LimitExceeded(Invalid):
+    pass
+
+
+class TooLarge(LimitExceeded):
+    pass
+
+
+class NoIndex(Invalid):
+    pass
+
+
+class Unauthorized(ActivityError):
+    pass
+
+
+class Forbidden(ActivityError):
+    pass
+
+
+class NotFound(ActivityError):
+    pass
+
+
+class Conflict(ActivityError):
+    pass
+
+
+class UuidInUse(Conflict):
+    pass
+
+
+class StateRegression(Conflict):
+    pass
+
+
+class AlreadyComplete(Conflict):
+    @property
+    def outcome(self) -> str:
+        return str(self.problem["outcome"])
+
+
+class EntityBusy(Conflict):
+    @property
+    def holder(self) -> str:
+        return str(self.problem["holder"])
+
+
+class LeaseLost(Conflict):
+    pass
+
+
+class EmailInUse(Conflict):
+    pass
+
+
+class TriggerDisabled(Conflict):
+    pass
+
+
+class VersionMismatch(Conflict):
+    pass
+
+
+class Unavailable(ActivityError):
+    """No instance answered in time. A write may or may not have taken effect."""
+
+
+class GiveUp(Exception):
+    """A worker's handler raises this to fail its job for good, with no further attempt."""
+
+
+_BY_CODE = {
+    "limit_exceeded": LimitExceeded,
+    "no_index": NoIndex,
+    "uuid_in_use": UuidInUse,
+    "state_regression": StateRegression,
+    "already_complete": AlreadyComplete,
+    "entity_busy": EntityBusy,
+    "lease_lost": LeaseLost,
+    "email_in_use": EmailInUse,
+    "trigger_disabled": TriggerDisabled,
+}
+_BY_STATUS = {
+    400: Invalid,
+    401: Unauthorized,
+    403: Forbidden,
+    404: NotFound,
+    409: Conflict,
+    412: VersionMismatch,
+    413: TooLarge,
+    **dict.fromkeys((408, 429, 502, 503, 504), Unavailable),
+}
+
+
+def error_for(problem: dict[str, Any]) -> ActivityError:
+    return (_BY_CODE.get(problem.get("code", "")) or _BY_STATUS.get(problem["status"], ActivityError))(problem)

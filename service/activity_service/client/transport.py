@@ -1,0 +1,182 @@
+"""Makes calls: to whichever instance answers, and again wherever that is safe."""
+
+import asyncio
+import itertools
+import math
+import random
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import TypeVar
+from urllib.parse import quote, urlencode
+
+import aiohttp
+import msgspec
+from yarl import URL
+
+from activity_service.client.errors import ActivityError, Unavailable, error_for
+from activity_service.client.models import Json
+
+T = TypeVar("T")
+Parameters = Mapping[str, object]
+
+_CONNECT_WITHIN = 3.0
+_LONGEST_PAUSE = 2.0
+
+
+class _Setback(Exception):
+    def __init__(self, error: Unavailable, *, harmless: bool, retry_after: float = 0) -> None:
+        """`harmless` means that the call is known to have done nothing."""
+        self.error, self.harmless, self.retry_after = error, harmless, retry_after
+
+
+class Transport:
+    def __init__(self, urls: Sequence[str], key: str | None, timeout: float, retry_for: float) -> None:
+        if not urls or not all(URL(url).scheme in ("http", "https") and URL(url).host for url in urls):
+            raise ValueError("The service's URL must begin with http:// or https://, as in http://127.0.0.1:8081.")
+        if key and not (key.isascii() and key.isprintable()):
+            raise ValueError("The key must be printable ASCII.")
+        self._urls = [str(URL(url)).rstrip("/") for url in urls]
+        self._headers = {"Authorization": f"Bearer {key}"} if key else {}
+        self._timeout = timeout
+        self._retry_for = retry_for
+        self._http: aiohttp.ClientSession | None = None
+
+    async def close(self) -> None:
+        http, self._http = self._http, None
+        if http:
+            await http.close()
+
+    async def call(
+        self,
+        method: str,
+        path: str,
+        body: Json = None,
+        *,
+        parameters: Parameters | None = None,
+        headers: Mapping[str, str] | None = None,
+        repeatable: bool,
+        holds: float = 0,
+    ) -> Json:
+        """A call that is not `repeatable` is sent again only if it can't have had an effect."""
+        data = None if body is None else msgspec.json.encode(body)
+        timeout = aiohttp.ClientTimeout(self._timeout + holds, sock_connect=_CONNECT_WITHIN)
+
+        async def attempt(base: str) -> Json:
+            async with await self._open(method, _url(base, path, parameters), timeout, data, headers) as response:
+                raw = await response.read()
+            try:
+                return msgspec.json.decode(raw) if raw else None
+            except msgspec.DecodeError:
+                raise ActivityError({"detail": f"{_shown(base)} did not answer in JSON. Check the URL."}) from None
+
+        return await self._persist(attempt, repeatable, self._retry_for)
+
+    async def stream(
+        self, path: str, parameters: Parameters, silence: float, *, forever: bool
+    ) -> aiohttp.ClientResponse:
+        timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_WITHIN, sock_read=silence)
+        patience = math.inf if forever else self._retry_for
+        return await self._persist(
+            lambda base: self._open("GET", _url(base, path, parameters), timeout), True, patience
+        )
+
+    async def _persist(self, attempt: Callable[[str], Awaitable[T]], repeatable: bool, patience: float) -> T:
+        """Each round tries every instance, beginning with the one that answered last."""
+        give_up = time.monotonic() + patience
+        for round_number in itertools.count():
+            setbacks = []
+            for base in list(self._urls):
+                try:
+                    return await _judged(attempt, base)
+                except _Setback as setback:
+                    self._urls = [*(url for url in self._urls if url != base), base]
+                    setbacks.append(setback)
+                    if not (repeatable or setback.harmless):
+                        raise setback.error from setback.__cause__
+            backoff = random.uniform(0.5, 1) * min(_LONGEST_PAUSE, 0.1 * 2 ** min(round_number, 10))
+            pause = max(setback.retry_after for setback in setbacks) + backoff
+            if time.monotonic() + pause > give_up:
+                raise setbacks[-1].error from setbacks[-1].__cause__
+            await asyncio.sleep(pause)
+        raise AssertionError
+
+    async def _open(
+        self,
+        method: str,
+        url: URL,
+        timeout: aiohttp.ClientTimeout,
+        data: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> aiohttp.ClientResponse:
+        if self._http is None:
+            self._http = aiohttp.ClientSession(headers=self._headers, connector=aiohttp.TCPConnector(limit=0))
+        headers = {"Content-Type": "application/json", **(headers or {})}
+        response = await self._http.request(
+            method, url, data=data, headers=headers, timeout=timeout, allow_redirects=False
+        )
+        if response.status < 300:
+            return response
+        async with response:
+            error = _error_in(response.status, await response.read())
+        if isinstance(error, Unavailable):
+            harmless = error.code == "overloaded" or error.status in (408, 429)
+            raise _Setback(error, harmless=harmless, retry_after=_seconds(response.headers.get("Retry-After", "0")))
+        raise error
+
+
+async def _judged(attempt: Callable[[str], Awaitable[T]], base: str) -> T:
+    try:
+        return await attempt(base)
+    except (aiohttp.ClientError, TimeoutError) as fault:
+        detail = f"{_shown(base)} did not answer ({type(fault).__name__}). Check that the service runs there."
+        unsent = isinstance(fault, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
+        raise _Setback(Unavailable({"code": "unreachable", "detail": detail}), harmless=unsent) from fault
+
+
+def _error_in(status: int, raw: bytes) -> ActivityError:
+    """A proxy's refusal is no problem document."""
+    problem = {"detail": f"The answer was HTTP {status}, and not from the service. Check the URL."}
+    with suppress(msgspec.DecodeError):
+        problem |= msgspec.json.decode(raw, type=dict)
+    return error_for(problem | {"status": status})
+
+
+def _seconds(retry_after: str) -> float:
+    if retry_after.isdecimal():
+        return float(retry_after)
+    try:
+        return max(0, (parsedate_to_datetime(retry_after) - datetime.now(UTC)).total_seconds())
+    except (TypeError, ValueError):
+        return 0
+
+
+def _shown(base: str) -> str:
+    return str(URL(base).with_user(None))
+
+
+def segment(name: object) -> str:
+    """A name as one segment of a path."""
+    return quote(str(name), safe="")
+
+
+def _url(base: str, path: str, parameters: Parameters | None) -> URL:
+    pairs = [
+        (name, _spell(each))
+        for name, value in (parameters or {}).items()
+        for each in (value if isinstance(value, list | tuple | set | frozenset) else [value])
+        if each is not None
+    ]
+    return URL(f"{base}{path}?{urlencode(pairs)}" if pairs else base + path, encoded=True)
+
+
+def _spell(value: object) -> str:
+    return (
+        value.isoformat()
+        if isinstance(value, datetime)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )

@@ -1,0 +1,83 @@
+// Builds elements. Text only ever becomes text nodes, so nothing that a user wrote can be markup.
+
+const SVG = new Set(["svg", "g", "rect", "title"]);
+
+export function h(tag, attributes = {}, ...children) {
+  const element = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
+    else if (value !== false && value != null) element.setAttribute(name, value === true ? "" : value);
+  }
+  element.append(...present(children));
+  return element;
+}
+
+const present = children => children.flat(Infinity).filter(child => child || child === 0);
+
+// Shows new children by changing what is there, so that the focus, a selection and a click in progress all survive.
+// An element with a data-key stays with that key. One that has a listener must have a key.
+export function show(parent, ...children) {
+  const wanted = present(children).map(child => (child instanceof Node ? child : new Text(child)));
+  const keyOf = node => node.dataset?.key;
+  const keys = new Set(wanted.map(keyOf));
+  for (const node of [...parent.childNodes]) if (keyOf(node) && !keys.has(keyOf(node))) node.remove();
+  const keyed = new Map([...parent.childNodes].filter(keyOf).map(node => [keyOf(node), node]));
+  wanted.forEach((node, at) => {
+    const here = parent.childNodes[at];
+    const old = keyed.get(keyOf(node)) ?? (here?.nodeName === node.nodeName && !keyOf(node) && !keyOf(here) ? here : null);
+    if (old) update(old, node);
+    if (!old || old !== here) parent.insertBefore(old ?? node, here ?? null);
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+function update(old, node) {
+  if (old.isEqualNode(node)) return;
+  if (old instanceof Text) {
+    old.data = node.data;
+    return;
+  }
+  for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
+  for (const name of node.getAttributeNames()) old.setAttribute(name, node.getAttribute(name));
+  show(old, ...node.childNodes);
+}
+
+export const heading = (title, ...tools) => h("div", { class: "heading" }, h("h1", {}, title), tools);
+
+export const card = (title, body, ...tools) =>
+  h("section", { class: "card", "data-key": title }, h("div", { class: "heading" }, h("h2", {}, title), tools), body);
+
+export const empty = text => h("p", { class: "empty" }, text);
+
+export const problem = (text, tone = "failed") => h("p", { class: `card problem ${tone}`, role: "alert" }, text);
+
+export const tile = (label, value, tone = "") => h("div", { class: `card tile ${tone}` }, label, h("b", {}, value));
+
+export const field = (label, control) => h("label", {}, label, control);
+
+export const choice = (attributes, options, chosen) =>
+  h("select", attributes, options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)));
+
+export const row = (key, ...cells) => h("tr", { "data-key": key }, cells.map(cell => h("td", {}, cell)));
+
+export const table = (kind, headings, rows) =>
+  h("table", { class: kind },
+    h("thead", {}, h("tr", {}, headings.map(text => h("th", { scope: "col" }, text)))),
+    h("tbody", {}, rows));
+
+export const moreButton = onclick => h("button", { class: "more", "data-key": "more", onclick }, "Show more");
+
+let noticeTimer;
+
+export function notify(text) {
+  const notice = document.getElementById("notice");
+  notice.textContent = text;
+  clearTimeout(noticeTimer);
+  noticeTimer = setTimeout(() => notice.replaceChildren(), 6000);
+}
+
+export function ask(dialog) {
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise(resolve => dialog.addEventListener("close", () => resolve(dialog.returnValue), { once: true }));
+}

@@ -1,0 +1,1 @@
+"""Moves everything durable between stores, as JSON Lines."""

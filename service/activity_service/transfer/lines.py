@@ -1,0 +1,22 @@
+"""The export's format: a header, a line for each item, and an end that counts them. Later releases must read it."""
+
+from msgspec import Raw, Struct
+
+FORMAT, VERSION = "activity-service", 1
+
+
+class Header(Struct, frozen=True):
+    format: str
+    version: int
+
+
+class Line(Struct, frozen=True, forbid_unknown_fields=True):
+    kind: str
+    item: Raw
+
+
+END = "end"
+
+
+class End(Struct, frozen=True):
+    items: int

@@ -1,0 +1,264 @@
+"""Each kind of item in an export: where it is read from, and how it is put back.
+
+Indices, locks and shards are not exported. They are worked out again, so the two stores may be split differently.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import nullcontext
+from typing import Annotated, Any, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from activity_service.errors import Conflict
+from activity_service.feeds import tables as feeds
+from activity_service.feeds.audiences import Site
+from activity_service.feeds.entries import FeedEntry
+from activity_service.feeds.marks import mark
+from activity_service.feeds.posts import PROCESSED, Post, first_status, posted_at, read_post, status_put
+from activity_service.feeds.templates import Template
+from activity_service.journal.heads import Head
+from activity_service.journal.ledger import Ledger
+from activity_service.journal.locks import Held, Locks
+from activity_service.journal.tables import JOURNAL_GAP
+from activity_service.jsontext import dumps
+from activity_service.live.values import Value
+from activity_service.names import require_name
+from activity_service.queues.triggers import Trigger
+from activity_service.service import Service
+from activity_service.statistics.counts import STEPS, Counts, read_counts
+from activity_service.statistics.tables import SHARE, STATISTIC
+from activity_service.store import Key, Put, Row, Table
+from activity_service.times import CursorTime as Stamp
+from activity_service.tracking.ids import require_uuid
+from activity_service.tracking.record import Record
+from activity_service.users.users import User, folded
+
+T = TypeVar("T", bound=Struct)
+
+Text = Annotated[str, Meta(min_length=1, max_length=1024)]
+PostId = Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
+
+
+class Section(ABC, Generic[T]):
+    def __init__(self, item_type: type[T]) -> None:
+        self._decode = msgspec.json.Decoder(item_type).decode
+
+    def read(self, raw: msgspec.Raw) -> T:
+        return self._decode(raw)
+
+    @abstractmethod
+    def items(self, service: Service) -> AsyncIterator[T]: ...
+
+    @abstractmethod
+    async def restore(self, service: Service, item: T) -> None:
+        """Whatever the store has that is as new, or newer, stays."""
+
+
+class Records(Section[Any]):
+    """What a ledger keeps. `lock` gives the name that an item holds, if any, and its locks."""
+
+    def __init__(
+        self,
+        item_type: type[T],
+        ledger: Callable[[Service], Ledger[T]],
+        subject: Callable[[T], str],
+        lock: Callable[[T], Key | None] = lambda _: None,
+        locks: Callable[[Service], Locks[T]] | None = None,
+    ) -> None:
+        super().__init__(item_type)
+        self._ledger, self._subject, self._lock, self._locks = ledger, subject, lock, locks
+
+    def read(self, raw: msgspec.Raw) -> Any:
+        item = super().read(raw)
+        if not 0 < item.version < 2**53:
+            raise ValueError("its version is not a positive number")
+        self._subject(item), self._lock(item)
+        return item
+
+    async def items(self, service: Service) -> AsyncIterator[Any]:
+        ledger = self._ledger(service)
+        async for row in service.runtime.store.walk_all(ledger.kind.table):
+            if item := ledger.visible(ledger.parse(row), service.runtime.clock()):
+                yield item
+
+    async def restore(self, service: Service, item: Any) -> None:
+        ledger, subject, name = self._ledger(service), self._subject(item), self._lock(item)
+        locks = self._locks(service) if self._locks and name else None
+        async with locks.turn(name) if locks and name else nullcontext():
+            while (head := await ledger.head(subject)).version < item.version:
+                ticketed = await self._with_ticket(locks, name, head, item) if locks and name else item
+                if ticketed and await ledger.restore(subject, head, ticketed, item.version):
+                    return
+
+    async def _with_ticket(self, locks: Locks[Any], name: Key, head: Head[Any], item: Any) -> Any:
+        taken = await locks.take(name, self._subject(item), head)
+        if isinstance(taken, Held) and self._subject(taken.holder) != self._subject(item):
+            raise Conflict(f"{self._subject(taken.holder)} in the store has the same entity or email")
+        return taken and replace(item, ticket=taken.ticket if isinstance(taken, Held) else taken)
+
+
+class Rows(Section[T]):
+    """What plain tables keep. A row for which `item_of` gives None is left out."""
+
+    def __init__(
+        self,
+        item_type: type[T],
+        tables: Sequence[Table],
+        item_of: Callable[[Row], T | None],
+        puts: Callable[[Service, T], list[Put]],
+    ) -> None:
+        super().__init__(item_type)
+        self._tables, self._item_of, self._puts = tables, item_of, puts
+
+    async def items(self, service: Service) -> AsyncIterator[T]:
+        for table in self._tables:
+            async for row in service.runtime.store.walk_all(table):
+                if item := self._item_of(row):
+                    yield item
+
+    async def restore(self, service: Service, item: T) -> None:
+        for put in self._puts(service, item):
+            await service.runtime.store.write([put])
+
+
+class Reader(Struct):
+    source: Text
+    reader: Text
+    stamp: Stamp
+
+
+class Control(Struct):
+    feed: Text
+    site: str
+    app: str
+    stamp: Stamp
+
+
+class Posted(Struct):
+    id: PostId
+    status: Literal["PENDING", "POSTED", "PROCESSED"]
+    post: Post
+
+
+class Entry(Struct):
+    feed: Text
+    entry: FeedEntry
+
+    def __post_init__(self) -> None:
+        msgspec.convert(self.entry.post, PostId)
+
+
+class Statistic(Struct):
+    queue: str
+    step: Literal["minute", "hour", "day"]
+    start: Stamp
+    counts: Counts
+
+
+class Share(Struct):
+    """With it, the minute in which the export was made goes on being counted."""
+
+    minute: Stamp
+    shard: Stamp
+    counts: tuple[Stamp, dict[str, Counts]]
+
+
+class Gap(Struct):
+    since: Stamp
+    shard: Stamp
+    until: Stamp
+
+
+def _marked(item_type: type[T]) -> Callable[[Row], T | None]:
+    return lambda row: msgspec.convert(row, item_type) if row["active"] else None
+
+
+def _control_puts(_: Service, item: Control) -> list[Put]:
+    keys = ((feeds.CONTROL_INDEX, (item.site, item.app, item.feed)), (feeds.CONTROL, (item.feed, item.site, item.app)))
+    return [mark(table, key, True, item.stamp) for table, key in keys]
+
+
+def _post_of(row: Row) -> Posted | None:
+    if not row["document"]:
+        return None
+    post = read_post(row["document"])
+    return msgspec.convert({"status": first_status(post), **row, "post": post}, Posted)
+
+
+def _post_puts(service: Service, item: Posted) -> list[Put]:
+    """A post that waits is found by its own row, since the shard in its id may not be one of this store's."""
+    runtime, posted = service.runtime, posted_at(item.id)
+    if item.status == PROCESSED:
+        return [status_put(item.id, PROCESSED, dumps(item.post), posted, ttl=runtime.settings.post_max_age)]
+    waiting = Put(
+        feeds.INBOX, (int(item.id[14:16], 16) % runtime.store.shards, posted + 1, item.id), {"document": ""}, posted
+    )
+    return [status_put(item.id, item.status, dumps(item.post), posted), waiting]
+
+
+def _entry_puts(service: Service, item: Entry) -> list[Put]:
+    entry, ttl = item.entry, service.runtime.settings.feed_max_age
+    return [
+        Put(feeds.FEED_ENTRY, (item.feed, -entry.posted, entry.post), {"document": dumps(entry)}, entry.posted, ttl)
+    ]
+
+
+def _share_puts(service: Service, item: Share) -> list[Put]:
+    ttl = service.runtime.settings.journal_retention
+    return [Put(SHARE, (item.minute, item.shard), {"counts": dumps(item.counts)}, item.counts[0], ttl)]
+
+
+def _parsed(row: Row, column: str, into: str) -> Row:
+    return row | {into: msgspec.json.decode(row[column])}
+
+
+SECTIONS: dict[str, Section[Any]] = {
+    "request": Records(
+        Record,
+        lambda service: service.tracker.ledger,
+        lambda record: require_uuid(record.uuid),
+        lambda record: record.indexing.entity and (record.indexing.entity if record.in_flight else None),
+        lambda service: service.tracker.locks,
+    ),
+    "user": Records(
+        User,
+        lambda service: service.users.ledger,
+        lambda user: require_name(user.id, "id"),
+        lambda user: (folded(user.email),) if user.email else None,
+        lambda service: service.users.locks,
+    ),
+    "value": Records(Value, lambda service: service.values.ledger, lambda value: require_name(value.name, "name")),
+    "trigger": Records(Trigger, lambda service: service.triggers.ledger, lambda each: require_name(each.name, "name")),
+    "site": Records(Site, lambda service: service.feeds.audiences.sites, lambda site: require_name(site.id, "id")),
+    "template": Records(
+        Template, lambda service: service.feeds.templates.ledger, lambda each: f"{each.format}:{each.type}"
+    ),
+    "reader": Rows(
+        Reader,
+        [feeds.FEED_READER],
+        _marked(Reader),
+        lambda _, item: [mark(feeds.FEED_READER, (item.source, item.reader), True, item.stamp)],
+    ),
+    "control": Rows(Control, [feeds.CONTROL], _marked(Control), _control_puts),
+    # A post moves from the inbox to its own row, and is processed after its entries are written. Hence this order.
+    "post": Rows(Posted, [feeds.INBOX, feeds.POST], _post_of, _post_puts),
+    "entry": Rows(
+        Entry, [feeds.FEED_ENTRY], lambda row: msgspec.convert(_parsed(row, "document", "entry"), Entry), _entry_puts
+    ),
+    "statistic": Rows(
+        Statistic,
+        [STATISTIC],
+        lambda row: Statistic(row["queue"], row["step"], row["start"], read_counts(row["counts"])),
+        lambda _, item: [STEPS[item.step].put(item.queue, item.start, item.counts)],
+    ),
+    "share": Rows(Share, [SHARE], lambda row: msgspec.convert(_parsed(row, "counts", "counts"), Share), _share_puts),
+    "gap": Rows(
+        Gap,
+        [JOURNAL_GAP],
+        lambda row: msgspec.convert(row, Gap),
+        lambda _, gap: [Put(JOURNAL_GAP, (0, gap.since, gap.shard), {"until": gap.until}, gap.until)],
+    ),
+}

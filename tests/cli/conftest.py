@@ -1,0 +1,18 @@
+import asyncio
+
+import pytest
+from click.testing import CliRunner
+
+from activity_service import logs
+from activity_service.cli import main
+
+
+@pytest.fixture
+def cli(monkeypatch):
+    """`await cli(*arguments)` runs a command in a thread, and so without the cost of a new process."""
+    monkeypatch.setattr(logs, "configure", lambda _: None)
+
+    def invoke(*arguments):
+        return asyncio.to_thread(CliRunner().invoke, main, list(map(str, arguments)), catch_exceptions=False)
+
+    return invoke

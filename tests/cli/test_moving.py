@@ -1,0 +1,137 @@
+"""export and import."""
+
+import json
+import stat
+
+import pytest
+
+from activity_service.store.opening import open_store
+from activity_service.tables import TABLES
+from activity_service.transfer.sections import SECTIONS
+from tests.feeds.calls import BRISK, delivered, feed, follow, post, posts_in, standing, who_got
+from tests.queues.calls import claim, report
+from tests.support.waiting import eventually
+from tests.tracking.calls import REQUESTS, answer, create, fresh, path, refusal, update
+from tests.web.marks import on_one_store
+
+QUICK = {"settle_time": 0.6, "clock_skew": 0.1}
+FLAGS = ("--settle-time", 0.6, "--clock-skew", 0.1)
+ENTITY = {"exclusive": "host", "data": {"indices": ["host"], "host": "db1", "big": 10**30, "text": "é\u2028"}}
+
+
+@pytest.fixture
+async def other(tmp_path):
+    """A second store, split more ways than the tests' own."""
+    url = f"sqlite:///{tmp_path / 'other.db'}"
+    store = await open_store(url, TABLES, shards=61)
+    yield url, store
+    await store.close()
+
+
+@pytest.mark.parametrize("direction", ["into", "out of"])
+async def test_everything_durable_moves_and_works_as_before(cli, serve, store, store_url, other, tmp_path, direction):
+    (source_url, source), (target_url, target) = [other, (store_url, store)][:: 1 if direction == "into" else -1]
+    old = await serve(source, **QUICK, **BRISK)
+    await follow(old, "ann", "bob", "cat")
+    for route, body in {
+        "users/ann": {"email": "ann@example.org"},
+        "values/motd": {"value": [1], "ttl": 500},
+        "sites/acme": {"public": True},
+        "templates/generic/json": {"template": "by {{ user }}"},
+    }.items():
+        await old.put(f"/v1/{route}", json=body)
+    await old.post("/v1/feeds/users/cat/controls", json={"app": "wiki"})
+    hook = answer(await old.put("/v1/triggers/t", json={"request": {"queue": "q"}, "schedule": "@yearly"}), 201)[
+        "hook_url"
+    ]
+    processed = await delivered(old)
+    await old.stop()
+    old = await serve(source, followers=False, **QUICK)
+    waiting, holder = await post(old, app="wiki"), await create(old, **ENTITY)
+    await update(old, await create(old, data={"foreignKeys": ["of"], "of": holder["uuid"]}), state=2)
+    await create(old, queue="sync"), await create(old, queue="sync", secrets={"a": 1})
+    (job,) = await claim(old, lease=600)
+
+    file = tmp_path / "backup.jsonl"
+    assert (await cli("export", "--store", source_url, *FLAGS, file)).exit_code == 0
+    assert stat.S_IMODE(file.stat().st_mode) == 0o600
+    assert {json.loads(line).get("kind") for line in file.read_bytes().splitlines()} >= set(SECTIONS) - {"gap"}
+    for _ in range(2):
+        assert "request 4" in (await cli("import", "--store", target_url, *FLAGS, file)).stdout
+
+    new = await serve(target, **QUICK, **BRISK)
+    for route in (
+        *(REQUESTS, f"{REQUESTS}?host=db1", f"{path(holder)}/related", f"{path(job)}/history", "/v1/queues"),
+        *("/v1/users?email=ann@example.org", "/v1/values/motd", "/v1/sites/acme", "/v1/triggers"),
+        *("/v1/feeds/users/cat/controls", "/v1/feeds/users/cat", f"/v1/activities/{processed}"),
+    ):
+        assert answer(await new.get(route)) == answer(await old.get(route)), route
+    assert refusal(await new.post(REQUESTS, json=ENTITY), 409, "entity_busy")["holder"] == holder["uuid"]
+    refusal(await new.put("/v1/users/bob", json={"email": "ann@example.org"}), 409)
+    assert [each["secrets"] for each in await claim(new, limit=5)] == [{"a": 1}]
+    answer(await report(new, job, state=2))
+    answer(await new.post(hook.replace(old.url, new.url)), 201)
+    await standing(new, waiting)
+    assert (await who_got(new, waiting), (await feed(new, "users/bob"))[0]["summary"]) == ("bob", "by ann")
+    assert await posts_in(new, "users/bob") == [waiting, processed]
+
+    async def counted_once():
+        totals = answer(await new.get("/v1/stats"))["totals"]
+        return (totals["created"], totals["succeeded"]) == (5, 2)
+
+    await eventually(counted_once, every=0.2)
+
+
+@pytest.fixture
+async def export(cli, serve, other, tmp_path):
+    """The lines of an export of one request."""
+    url, store = other
+    await create(await serve(store, followers=False), **ENTITY)
+    await cli("export", "--store", url, *FLAGS, tmp_path / "one.jsonl")
+    return (tmp_path / "one.jsonl").read_text("utf-8").split("\n")[:-1]
+
+
+@on_one_store
+async def test_bad_line_is_named_and_nothing_is_imported(cli, api, store_url, export, tmp_path):
+    header, request, *rest = export
+    file = tmp_path / "edited.jsonl"
+    for lines, naming in (
+        ([], "line 1: this is not"),
+        ([header.replace("1", "2"), request, *rest], "line 1: a later release"),
+        ([header, request, "{", *rest], "line 3"),
+        ([header, request, request.replace('"db1"', "{}"), *rest], "line 3: data"),
+        ([header, request, request.replace('"request"', '"recipe"'), *rest], "line 3: 'recipe'"),
+        ([header, request, request.replace("é", "\udce9"), *rest], "line 3: it is not valid UTF-8"),
+        ([header, request, *rest[:-1]], "cut short"),
+        ([header, request, *rest[1:]], "should end here"),
+    ):
+        file.write_text("\n".join(lines), "utf-8", "surrogateescape")
+        result = await cli("import", "--store", store_url, file)
+        assert (result.exit_code, naming in result.stderr) == (1, True), result.stderr
+    assert answer(await api.get(REQUESTS))["items"] == []
+    for encoding in ("utf-16", "utf-8-sig"):
+        file.write_bytes("\r\n".join([*export, "", ""]).encode(encoding))
+        assert (await cli("import", "--store", store_url, file)).exit_code == 0
+    assert answer(await api.get(REQUESTS))["items"][0]["data"]["text"] == "é\u2028"
+
+
+@on_one_store
+async def test_import_takes_no_entity_from_its_holder_and_undoes_nothing(cli, api, store_url, export, tmp_path):
+    holder, imported = await create(api, uuid=fresh(), **ENTITY), json.loads(export[1])["item"]
+    blocked = await cli("import", "--store", store_url, tmp_path / "one.jsonl")
+    assert (blocked.exit_code, f"line 2: {holder['uuid']}" in blocked.stderr) == (1, True)
+    await api.delete(path(holder))
+    await cli("import", "--store", store_url, tmp_path / "one.jsonl")
+    done = await update(api, imported, state=2)
+    await cli("import", "--store", store_url, tmp_path / "one.jsonl")
+    assert answer(await api.get(path(imported))) == done
+
+
+async def test_export_refuses_a_store_that_is_not_there_and_a_file_that_it_cant_write(cli, sqlite_url, tmp_path):
+    for url, file, naming in (
+        (f"sqlite:///{tmp_path / 'typo.db'}", tmp_path / "out", "no store"),
+        (sqlite_url, tmp_path / "missing" / "out", "Can't write"),
+        (sqlite_url, sqlite_url.removeprefix("sqlite:///"), "the store itself"),
+    ):
+        assert naming in (await cli("export", "--store", url, file)).stderr
+    assert list(tmp_path.iterdir()) == []
