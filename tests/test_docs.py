@@ -10,7 +10,7 @@ import pytest
 from activity_service.settings import Settings, flag, listed
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text_of(page):
@@ -30,6 +30,14 @@ async def test_examples_print_what_they_show(page, api):
         shell = await asyncio.create_subprocess_shell(command, stdout=asyncio.subprocess.PIPE)
         printed = (await shell.communicate())[0].decode().strip()
         assert re.fullmatch(".*".join(map(re.escape, shown.split("…"))), printed, re.DOTALL), (command, printed)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in text_of(page)], ids=lambda page: page.name)
+async def test_python_examples_track_a_request(page, api, monkeypatch):
+    monkeypatch.setenv("ACTIVITY_URL", api.url)
+    for code in re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL):
+        await asyncio.to_thread(exec, code, {})
+    assert [request["outcome"] for request in (await api.get("/v1/requests")).json["items"]] == ["succeeded"]
 
 
 def test_readme_has_examples():

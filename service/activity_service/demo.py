@@ -11,7 +11,6 @@ from datetime import UTC, datetime, timedelta
 
 from activity_service import server
 from activity_service.client import ActivityError, AsyncClient, AsyncJob, AsyncTracked, GiveUp
-from activity_service.runtime import cancel
 from activity_service.settings import Settings
 from activity_service.statistics.counts import OVERALL, STEPS, Counts
 from activity_service.store.opening import open_store
@@ -36,12 +35,17 @@ class DiskFull(Exception):
 
 async def serve_with_traffic(settings: Settings, sockets: Sequence[socket.socket]) -> None:
     await _make_up_history(settings)
-    async with AsyncClient(server.url_of(sockets[0])) as client:
-        traffic, stopping = asyncio.create_task(_traffic(client)), asyncio.Event()
-        serving = asyncio.create_task(server.serve(settings, sockets, stopping=stopping))
-        traffic.add_done_callback(lambda _: stopping.set())
-        await asyncio.wait((serving, asyncio.create_task(stopping.wait())), return_when=asyncio.FIRST_COMPLETED)
-        await cancel(traffic)
+    stopping = asyncio.Event()
+    serving = asyncio.create_task(server.serve(settings, sockets, stopping=stopping))
+    await asyncio.sleep(0)  # Once the server has set its signal handlers, they are replaced, to stop the traffic first.
+    try:
+        async with AsyncClient(server.url_of(sockets[0])) as client:
+            traffic = asyncio.create_task(_traffic(client))
+            server.on_stop_signals(traffic.cancel)
+            with suppress(asyncio.CancelledError):
+                await traffic
+    finally:
+        stopping.set()
         await serving
 
 
@@ -76,8 +80,10 @@ async def _traffic(client: AsyncClient) -> None:
         template = {"queue": _QUEUE, "display_message": "Waiting for a worker", "data": data}
         await client.call("PUT", f"/v1/triggers/sync-{fork}", {"request": template, "schedule": schedule})
         await client.call("POST", f"/v1/triggers/sync-{fork}/run")
-    working = client.work(_QUEUE, _sync, concurrency=2, stop=asyncio.Event())
-    await asyncio.gather(working, *(_maintain(client, name) for name in _SERVERS))
+    async with asyncio.TaskGroup() as cast:
+        cast.create_task(client.work(_QUEUE, _sync, concurrency=2, stop=asyncio.Event()))
+        for name in _SERVERS:
+            cast.create_task(_maintain(client, name))
 
 
 async def _maintain(client: AsyncClient, name: str) -> None:

@@ -70,7 +70,7 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
     refusal(await new.put("/v1/users/bob", json={"email": "ann@example.org"}), 409)
     assert [each["secrets"] for each in await claim(new, limit=5)] == [{"a": 1}]
     answer(await report(new, job, state=2))
-    answer(await new.post(hook.replace(old.url, new.url)), 201)
+    answer(await new.post(hook[hook.index("/v1/") :]), 201)
     await standing(new, waiting)
     assert (await who_got(new, waiting), (await feed(new, "users/bob"))[0]["summary"]) == ("bob", "by ann")
     assert await posts_in(new, "users/bob") == [waiting, processed]

@@ -41,7 +41,7 @@ async def test_list_is_live_and_a_request_is_opened_and_canceled_by_keyboard(api
     record = await indexed(api, "host,state", host=HOSTILE, big=10**30)
     await create(api, display_message="A follow-up", state=2, data={"foreignKeys": ["of"], "of": record["uuid"]})
     await update(api, record, state=1, progress=40, display_message=HOSTILE)
-    await expect(rows(page)).to_contain_text([f"running{HOSTILE}host{HOSTILE}40%"])
+    await expect(rows(page)).to_contain_text([f"running{HOSTILE}host {HOSTILE}40%"])
     await rows(page).get_by_role("link").first.focus()
     await create(api)
     await expect(rows(page)).to_have_count(2)
@@ -49,7 +49,7 @@ async def test_list_is_live_and_a_request_is_opened_and_canceled_by_keyboard(api
 
     await expect(page.get_by_role("heading", level=1)).to_have_text(HOSTILE)
     await expect(page.locator("pre")).to_contain_text(str(10**30))
-    await expect(page.locator(".keys .chips")).to_have_text([f"host{HOSTILE}state1", "state1"])
+    await expect(page.locator(".keys .chips")).to_have_text([f"host {HOSTILE}state 1", "state 1"])
     await expect(rows(page)).to_contain_text(["A follow-up"])
     for key in ("Tab", "Enter", "Tab", "Enter"):
         await page.keyboard.press(key)

@@ -19,7 +19,7 @@ export function meter(request) {
 }
 
 export const chip = (name, value, href) =>
-  h(href ? "a" : "span", { class: "chip", href }, h("span", { class: "muted" }, name), value);
+  h(href ? "a" : "span", { class: "chip", href }, h("span", { class: "muted" }, name), " ", value);
 
 function valuesAt(value, path) {
   if (Array.isArray(value)) return value.flatMap(member => valuesAt(member, path));
