@@ -87,6 +87,7 @@ class Service:
             self.followers.start()
 
     async def stop(self) -> None:
+        self.journal.stop_saving()
         self.tail.stop()
         await self.hub.presence.stop()
         await self.followers.stop()

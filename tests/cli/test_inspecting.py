@@ -93,3 +93,12 @@ async def test_demo_serves_lively_traffic_and_leaves_nothing_behind(launch, tmp_
     assert await demo.stop() == 0
     assert list(tmp_path.iterdir()) == []
     assert "Traceback" not in demo.log and "Unclosed" not in demo.log
+
+
+@on_one_store
+async def test_watch_gives_up_on_a_service_that_stays_away(api, call):
+    record = await create(api)
+    watching = asyncio.create_task(call("watch", record["uuid"], "--retry-for", 0))
+    await eventually(lambda: listing(api, "/v1/subscriptions", {"topic": f"request:{record['uuid']}"}))
+    await api.stop()
+    assert (await watching).exit_code == 69

@@ -9,6 +9,7 @@ from tests.tracking.calls import answer, listing, path, update
 from tests.web.marks import on_one_store
 
 LINGER = "import time; print('started', flush=True); time.sleep(120)"
+SCRIPT = ("sh", "-c", "sleep 120 & echo started; wait")
 
 
 @pytest.fixture
@@ -21,16 +22,27 @@ def run(api, launch):
 
 
 async def holding(api, runner):
-    """The request, and the command's process."""
+    """The request, and the processes under the runner."""
     await eventually(lambda: "started" in runner.log, timeout=30)
     (request,) = await listing(api, "/v1/requests", {"host": "db1", "in_flight": "true"})
-    return request, psutil.Process(runner.process.pid).children()[0]
+    return request, psutil.Process(runner.process.pid).children(recursive=True)
+
+
+def all_ended(processes):
+    def ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return eventually(lambda: all(map(ended, processes)))
 
 
 async def test_run_is_a_lock_and_passes_on_signals_and_the_exit_code(api, run):
     first = await run("--data", "job=backup")
     request, _ = await holding(api, first)
-    assert (request["data"]["job"], "sleep" in str(request)) == ("backup", False)
+    assert await listing(api, "/v1/requests", {"host": "db1", "job": "backup"})
+    assert "sleep" not in str(request)
     refused, waiting = await run(code="print('ran')"), await run("--wait", "60", code="raise SystemExit(3)")
     assert (await refused.exited(), refused.log) == (75, f"Error: The entity is busy with request {request['uuid']}.\n")
     assert await first.stop() == 128 + signal.SIGTERM
@@ -41,18 +53,19 @@ async def test_run_is_a_lock_and_passes_on_signals_and_the_exit_code(api, run):
 
 
 async def test_run_that_is_killed_frees_its_entity_and_takes_the_command_along(api, run):
-    runner = await run("--heartbeat", "2")
-    request, command = await holding(api, runner)
+    runner = await run("--heartbeat", "2", command=SCRIPT)
+    request, processes = await holding(api, runner)
     runner.process.kill()
     assert answer(await api.get(f"{path(request)}?wait=30"))["error"]["code"] == "deadline_exceeded"
-    if sys.platform == "linux":
-        assert not command.is_running() or command.status() == psutil.STATUS_ZOMBIE
+    await all_ended(processes)
 
 
 @on_one_store
 async def test_cancel_stops_the_command_and_a_missing_one_is_127(api, run):
-    runner = await run("--heartbeat", "3")
-    request, _ = await holding(api, runner)
+    runner = await run("--heartbeat", "3", command=SCRIPT)
+    request, processes = await holding(api, runner)
     await update(api, request, state=2, outcome="canceled")
     assert await runner.exited() == 128 + signal.SIGTERM
+    await all_ended(processes)
+    assert await (await run("--data", "job=")).exited() == 2
     assert await (await run(command=["no-such-program"])).exited() == 127

@@ -171,3 +171,24 @@ async def test_watch_reconnects_and_tells_what_went_meanwhile(serve):
         await events.aclose()
         with pytest.raises(package.Invalid):
             await anext(client.watch("weather"))
+
+
+@on_one_store
+async def test_mistakes_are_refused_and_not_sent_as_something_else(api, client):
+    with pytest.raises(ValueError, match="server is None"):
+        await anext(client.find(server=None, in_flight=None))
+    with pytest.raises(ValueError, match="float"):
+        await client.create(data={"x": float("nan")})
+
+    def misuse():
+        with Client(api.url) as blocking:
+            with pytest.raises(TypeError, match="AsyncClient"):
+                blocking.work("sync", asyncio.sleep)
+            with pytest.raises(SystemExit), blocking.track() as request:
+                sys.exit(0)
+            late = blocking.find()
+        with pytest.raises(RuntimeError, match="closed"):
+            next(late)
+        return request.request.outcome
+
+    assert await asyncio.to_thread(misuse) == "succeeded"

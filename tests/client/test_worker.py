@@ -1,10 +1,13 @@
 import asyncio
+import signal
+import sys
 import threading
 from contextlib import asynccontextmanager
 
 import pytest
 
 from activity_service.client import AsyncClient, Client, Forbidden
+from tests.support.waiting import eventually
 from tests.web.marks import on_one_store
 
 
@@ -75,3 +78,19 @@ async def test_worker_with_the_wrong_key_stops_with_the_error(serve):
     async with AsyncClient((await serve(api_keys="read:r")).url, "r") as client:
         with pytest.raises(Forbidden):
             await client.work("sync", None, concurrency=2, stop=asyncio.Event())
+
+
+@on_one_store
+async def test_second_interrupt_ends_a_worker_whose_handler_is_stuck(api, client, launch):
+    code = f"""
+import signal, time
+from activity_service.client import Client
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with Client("{api.url}") as client:
+    client.work("sync", lambda job: print("stuck", flush=True) or time.sleep(600))
+"""
+    await client.create(queue="sync")
+    worker = await launch([sys.executable, "-c", code], 0, ready=False)
+    await eventually(lambda: "stuck" in worker.log, timeout=30)
+    await eventually(lambda: worker.process.send_signal(signal.SIGINT) or worker.process.poll() is not None, every=1)
+    assert "KeyboardInterrupt" in worker.log

@@ -112,7 +112,7 @@ async def test_it_asks_for_a_key_and_for_a_stronger_one_when_it_needs_that(serve
     await enter("r", "not known")
     await button(page, "Cancel request").click()
     await button(page, "Cancel it").click()
-    await enter("w", "scope write")
+    await enter("w", "stronger")
     await expect(page.locator("dl .badge")).to_have_text("canceled")
 
 

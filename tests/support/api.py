@@ -109,7 +109,13 @@ class SpawnedApi(Api):
         self._log_file = log_file
         with log_file.open("wb") as log:
             self.process = subprocess.Popen(
-                command, cwd=log_file.parent, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                command,
+                cwd=log_file.parent,
+                env=env,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
             )
 
     @property

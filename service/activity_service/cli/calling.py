@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import os
 import sys
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
@@ -48,6 +49,8 @@ def with_client(command: Callable[..., Awaitable[int | None]]) -> Callable[..., 
             sys.exit(next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), UNAVAILABLE))
         except KeyboardInterrupt:
             sys.exit(130)
+        except BrokenPipeError:
+            os._exit(141)  # As if by SIGPIPE. An orderly exit would try to flush the output again.
 
     return run
 

@@ -28,7 +28,7 @@ def plain(value: Any) -> Text:
 
 
 def status_of(state: int, outcome: str | None) -> Text:
-    status = outcome or ("waiting", "running", "complete")[state]
+    status = outcome or ("running" if state else "waiting")
     return Text(status, _COLOURS.get(status, ""))
 
 

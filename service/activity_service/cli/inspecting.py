@@ -1,6 +1,7 @@
 """The commands that look at a running service: list, show, watch, cancel and stats."""
 
 import json
+import re
 from collections.abc import Sequence
 from contextlib import aclosing, nullcontext
 from typing import Any
@@ -74,7 +75,7 @@ async def show(service: AsyncClient, uuid: str, as_json: bool) -> None:
     versions = (
         [
             *map(plain, (each["version"], each["time"])),
-            display.status_of(each["state"], None),
+            display.status_of(each["state"], request.outcome if each["state"] == 2 else None),
             plain(each["progress"]),
             plain(each["display_message"]),
         ]
@@ -105,7 +106,7 @@ async def watch(service: AsyncClient, subjects: Sequence[str], as_json: bool) ->
     board, console = _Board(), _console()
     animated = console.is_terminal and not as_json
     with Live(console=console, get_renderable=lambda: board.table(console.height - 3)) if animated else nullcontext():
-        async with aclosing(service.watch(topic)) as events:
+        async with aclosing(service.watch(topic, forever=False)) as events:
             async for event in events:
                 request = board.take(event.item, event.type == "removed") if event.item else None
                 if as_json:
@@ -155,7 +156,9 @@ async def cancel(service: AsyncClient, uuid: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.option("--from", "since", metavar="TIME", help="ISO 8601, with an offset. By default, 24 hours ago.")
+@click.option(
+    "--from", "since", metavar="TIME", help="A day in UTC, or ISO 8601 with an offset. By default, 24 hours ago."
+)
 @click.option("--to", "until", metavar="TIME", help="By default, now.")
 @click.option("--step", type=click.Choice(["minute", "hour", "day"]), help="The length of each row.")
 @click.option("--queue", help="Count only this queue.")
@@ -163,6 +166,9 @@ async def cancel(service: AsyncClient, uuid: str, as_json: bool) -> None:
 @with_client
 async def stats(service: AsyncClient, as_json: bool, **span: Any) -> None:
     """Count requests and their outcomes. The table leaves out times when nothing happened."""
+    for end in ("since", "until"):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", span[end] or ""):
+            span[end] += "T00:00Z"
     report = await service.stats(**span)
     if as_json:
         _print_json(report)

@@ -29,6 +29,8 @@ def export(settings: Settings, file: Path) -> None:
     """Write everything durable to FILE, as JSON Lines. It holds the secrets of queued work and of triggers."""
     from activity_service.transfer.exporting import export_to
 
+    if str(file) == "-":
+        raise click.UsageError("An export can't go to standard output. Name a file.")
     address = parse_address(settings.store)
     if isinstance(address, SqliteAddress) and not address.path.exists():
         raise SetupError(f"There is no store at {address.path}. Check --store.")
@@ -44,7 +46,9 @@ def import_(settings: Settings, file: Path) -> None:
     """Read an export into a store. The whole file is checked first, and it is safe to run again."""
     from activity_service.transfer.importing import check, import_from
 
-    click.echo(f"Imported {_listed(_move(settings, 'Importing', check(file), partial(import_from, file)))}.")
+    click.echo(
+        f"The store has the file's {_listed(_move(settings, 'Importing', check(file), partial(import_from, file)))}."
+    )
 
 
 def _move(
@@ -66,4 +70,4 @@ def _move(
 
 def _listed(counts: Counter[str]) -> str:
     kinds = ", ".join(f"{kind} {count:,}" for kind, count in counts.items())
-    return f"{counts.total():,} items ({kinds})" if counts else "nothing"
+    return f"{counts.total():,} items ({kinds})" if counts else "0 items"

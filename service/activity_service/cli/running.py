@@ -1,13 +1,9 @@
 """`run`: tracks any command. With `--exclusive`, it is a lock across machines."""
 
-import asyncio
-import ctypes
 import os
-import signal
 import socket
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import PurePath
 
@@ -15,17 +11,15 @@ import click
 
 from activity_service.cli.calling import pairs_in, with_client
 from activity_service.cli.display import printable
-from activity_service.client import ActivityError, AsyncClient, AsyncTracked, EntityBusy, Fields, NotFound
+from activity_service.cli.supervising import supervise
+from activity_service.client import ActivityError, AsyncClient, EntityBusy, Fields, NotFound
 
-_PASSED_ON = ("SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
-_TYPED = ("SIGINT", "SIGQUIT")
-_GRACE = 10.0
-_PR_SET_PDEATHSIG = 1
+_OWN_PATHS = ("run", "indices", "foreignKeys")
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
 @click.option("--exclusive", multiple=True, metavar="PATH=VALUE", help="Names the entity. Repeat it for several parts.")
-@click.option("--data", multiple=True, metavar="PATH=VALUE", help="More to find it by. Each gets an index.")
+@click.option("--data", multiple=True, metavar="PATH=VALUE", help="More to find it by: alone, or all together.")
 @click.option("--message", help="What people see. By default, the program's name; its arguments are never sent.")
 @click.option("--wait", type=click.FloatRange(0), default=0, help="Seconds to wait for an entity that is busy.")
 @click.option(
@@ -62,7 +56,7 @@ async def run(
                         ) from None
                     with suppress(TimeoutError, NotFound):
                         await service.wait(busy.holder, give_up - time.monotonic())
-            code = await _supervise(command, tracked)
+            code = await supervise(command, tracked.lost)
             failure = {"code": "exit_code", "message": f"The command exited with {code}."} if code else None
             await tracked.update(state=2, result={"exit_code": code}, error=failure)
     except ActivityError as error:
@@ -76,68 +70,11 @@ def _fields(entity: list[tuple[str, str]], others: list[tuple[str, str]], messag
     values = dict(entity + others)
     if len(values) < len(entity + others):
         raise click.UsageError("A path is given twice. Give each one value.")
+    for path, value in values.items():
+        if not value or path in _OWN_PATHS:
+            raise click.UsageError(f"{path} is a path that run keeps for itself." if value else f"{path} has no value.")
     paths = ",".join(path for path, _ in entity)
-    indices = [*filter(None, [paths]), *(path for path, _ in others)]
+    indices = list(dict.fromkeys(filter(None, (paths, ",".join(values), *(path for path, _ in others)))))
     origin = {"machine": socket.gethostname(), "pid": os.getpid()}
     fields = Fields(display_message=message, data={"run": origin, **values, "indices": indices})
     return fields | Fields(exclusive=paths) if paths else fields
-
-
-async def _supervise(command: Sequence[str], tracked: AsyncTracked) -> int:
-    """The exit code, as a shell would give it."""
-    early: list[int] = []
-    _on_signals(early.append)
-    try:
-        child = await asyncio.create_subprocess_exec(*command, preexec_fn=_tie_to_parent())
-    except OSError as error:
-        click.echo(f"Can't run {printable(command[0])}: {error.strerror}.", err=True)
-        return 127 if isinstance(error, FileNotFoundError) else 126
-
-    def pass_on(number: int) -> None:
-        with suppress(ProcessLookupError, ValueError):
-            child.send_signal(number)
-
-    async def stop_when_lost() -> None:
-        await tracked.lost.wait()
-        click.echo("Stopping the command: its request was canceled, or could not be kept alive.", err=True)
-        pass_on(signal.SIGTERM)
-        await asyncio.sleep(_GRACE)
-        child.kill()
-
-    _on_signals(pass_on)
-    for number in early:
-        pass_on(number)
-    stopping = asyncio.create_task(stop_when_lost())
-    code = await child.wait()
-    stopping.cancel()
-    return code if code >= 0 else 128 - code
-
-
-def _on_signals(handle: Callable[[int], None]) -> None:
-    """What is typed at a terminal reaches the command by itself."""
-    loop = asyncio.get_running_loop()
-
-    def deliver(number: int, _: object) -> None:
-        if signal.Signals(number).name not in _TYPED or not _in_foreground():
-            loop.call_soon_threadsafe(handle, number)
-
-    for name in _PASSED_ON:
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, deliver)
-
-
-def _in_foreground() -> bool:
-    if sys.platform == "win32":
-        return True
-    try:
-        return os.tcgetpgrp(sys.stderr.fileno()) == os.getpgrp()
-    except OSError:
-        return False
-
-
-def _tie_to_parent() -> Callable[[], object] | None:
-    """On Linux the command dies with this process, so that it can't run on once its lock is free."""
-    if sys.platform != "linux":
-        return None
-    prctl = ctypes.CDLL(None).prctl
-    return lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

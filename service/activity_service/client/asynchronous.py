@@ -20,6 +20,7 @@ from activity_service.client.worker import Handler, Worker, stopping_on_signals
 
 DEFAULT_URL = "http://127.0.0.1:8081"
 _REQUESTS = "/v1/requests"
+_OPTIONS = ("state", "in_flight", "created_after", "created_before", "limit")
 _LONGEST_HOLD = 25.0  # Inside the time-out of most proxies.
 
 
@@ -88,6 +89,8 @@ class AsyncClient:
     async def find(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
         """As in `find({"entity.name": "db1"}, in_flight=True)`. A list means any of its values."""
         parameters = {**(query or {}), **more}
+        if unset := [name for name, value in parameters.items() if value is None and name not in _OPTIONS]:
+            raise ValueError(f"{unset[0]} is None, which matches nothing. Give it a value, or leave it out.")
         if all(value not in ([], (), set()) for value in parameters.values()):
             async for item in self.items(_REQUESTS, parameters):
                 yield Request.of(item)
@@ -115,9 +118,12 @@ class AsyncClient:
             if time.monotonic() >= give_up:
                 raise TimeoutError(f"Request {uuid} is still in flight after {timeout} s.")
 
-    def watch(self, *topics: str) -> AsyncGenerator[Event]:
-        """Events without end. Take `snapshot` and `changed` as the item's latest, and `removed` as its going."""
-        return watching.watch(self._transport, topics)
+    def watch(self, *topics: str, forever: bool = True) -> AsyncGenerator[Event]:
+        """Events without end. Take `snapshot` and `changed` as the item's latest, and `removed` as its going.
+
+        Unless `forever`, it tries to reconnect only for `retry_for` seconds.
+        """
+        return watching.watch(self._transport, topics, forever)
 
     async def stats(
         self,
@@ -151,7 +157,8 @@ class AsyncClient:
                 if beating:
                     beating.cancel()
         except BaseException as exception:
-            await fail(tracked, exception)
+            clean_exit = isinstance(exception, SystemExit) and not exception.code
+            await (succeed(tracked) if clean_exit else fail(tracked, exception))
             raise
         await succeed(tracked)
 

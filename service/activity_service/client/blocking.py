@@ -2,10 +2,12 @@
 
 import asyncio
 import functools
+import inspect
+import os
 import threading
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, nullcontext
 from typing import Concatenate, Generic, ParamSpec, Self, TypeVar, Unpack
 
@@ -27,15 +29,21 @@ class _Portal:
         self.loop = loop = asyncio.new_event_loop()
         thread = threading.Thread(target=_run_loop, args=(loop, client), name="activity-client", daemon=True)
         thread.start()
+        self._process = os.getpid()
         self.close = weakref.finalize(self, _stop_loop, loop, thread)
 
     def run(self, work: Awaitable[T]) -> T:
         async def awaited() -> T:
             return await work
 
+        if self._process != os.getpid() or not self.close.alive:
+            getattr(work, "close", lambda: None)()
+            raise RuntimeError("This Client is closed, or was made before a fork. Make a new one.")
         future = asyncio.run_coroutine_threadsafe(awaited(), self.loop)
         try:
             return future.result()
+        except CancelledError:
+            raise RuntimeError("This Client was closed during the call.") from None
         finally:
             future.cancel()  # For a KeyboardInterrupt.
 
@@ -47,9 +55,25 @@ def _run_loop(loop: asyncio.AbstractEventLoop, client: AsyncClient) -> None:
 
 
 def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:
-    loop.call_soon_threadsafe(loop.stop)
-    if thread is not threading.current_thread():
-        thread.join()
+    if thread.is_alive():  # In a forked process it is not.
+        loop.call_soon_threadsafe(loop.stop)
+        if thread is not threading.current_thread():
+            thread.join()
+
+
+def _in_a_thread(work: Callable[[], T]) -> asyncio.Future[T]:
+    """Unlike a pool's thread, it doesn't keep the process from exiting."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error if isinstance(error, Exception) else RuntimeError(repr(error)))
+
+    threading.Thread(target=run, daemon=True).start()
+    return asyncio.wrap_future(future)
 
 
 class _Blocking(Generic[Inner]):
@@ -185,14 +209,17 @@ class Client(_Blocking[AsyncClient]):
         stop: threading.Event | None = None,
     ) -> None:
         """As `AsyncClient.work`. A thread can't be cancelled, so `job.lost` turns true and `job.progress` raises."""
+        if inspect.iscoroutinefunction(handler):
+            raise TypeError("The handler is a coroutine function. Use AsyncClient.work for it.")
         loop, stopping = self._portal.loop, asyncio.Event()
 
         async def handle(job: AsyncJob) -> Json:
-            running = loop.run_in_executor(threads, handler, Job(job, self._portal))
+            running = _in_a_thread(functools.partial(handler, Job(job, self._portal)))
             try:
                 return await asyncio.shield(running)
             finally:
-                await asyncio.gather(running, return_exceptions=True)
+                if job.lost.is_set():  # Its lane takes no other job until the thread has noticed.
+                    await asyncio.gather(running, return_exceptions=True)
 
         async def pass_stop_on(stop: threading.Event) -> None:
             while not (stop.is_set() or stopping.is_set()):
@@ -200,7 +227,7 @@ class Client(_Blocking[AsyncClient]):
             stopping.set()
 
         terms = {"lease": lease, "retry_delay": retry_delay}
-        with ThreadPoolExecutor(concurrency) as threads, nullcontext() if stop else stopping_on_signals(loop, stopping):
+        with nullcontext() if stop else stopping_on_signals(loop, stopping):
             if stop:
                 asyncio.run_coroutine_threadsafe(pass_stop_on(stop), loop)
             self._portal.run(self._inner.work(queue, handle, concurrency=concurrency, stop=stopping, **terms))

@@ -10,6 +10,7 @@ from activity_service.client.transport import Transport
 
 _LONGEST_BEAT = 5.0
 _LONGEST_MESSAGE = 900
+_WHEN_INTERRUPTED = 3.0
 
 
 class AsyncTracked:
@@ -81,7 +82,7 @@ async def succeed(held: AsyncTracked) -> None:
     try:
         if held.request.in_flight:
             await held.update(state=2, result=held.result)
-    except (Invalid, TypeError, UnicodeError) as refusal:
+    except (Invalid, TypeError, ValueError) as refusal:
         await fail(held, refusal)
         raise
 
@@ -90,6 +91,7 @@ async def fail(held: AsyncTracked, exception: BaseException) -> None:
     """Trouble with the service is noted on the exception, and does not take its place."""
     try:
         if held.request.in_flight:
-            await held.update(state=2, error=error_of(exception))
-    except ActivityError as trouble:
-        exception.add_note(f"Request {held.uuid} was not marked as failed: {trouble}")
+            async with asyncio.timeout(None if isinstance(exception, Exception) else _WHEN_INTERRUPTED):
+                await held.update(state=2, error=error_of(exception))
+    except (ActivityError, TimeoutError) as trouble:
+        exception.add_note(f"Request {held.uuid} was not marked as failed: {str(trouble) or 'there was no time'}")

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import json
 import math
 import random
 import time
@@ -61,7 +62,13 @@ class Transport:
         holds: float = 0,
     ) -> Json:
         """A call that is not `repeatable` is sent again only if it can't have had an effect."""
-        data = None if body is None else msgspec.json.encode(body)
+        data = (
+            None
+            if body is None
+            else json.dumps(
+                msgspec.to_builtins(body), allow_nan=False, separators=(",", ":"), ensure_ascii=False
+            ).encode()
+        )
         timeout = aiohttp.ClientTimeout(self._timeout + holds, sock_connect=_CONNECT_WITHIN)
 
         async def attempt(base: str) -> Json:

@@ -47,7 +47,7 @@ class Worker:
             for job in () if claiming.cancelled() else claiming.result():
                 try:
                     await self._do(job)
-                except (ActivityError, TypeError, UnicodeError) as error:
+                except (ActivityError, TypeError, ValueError) as error:
                     log.warning("The end of job %s was not recorded as it was: %s", job.uuid, error)
 
     async def _claim_or_pause(self) -> list[AsyncJob]:

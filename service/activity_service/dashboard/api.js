@@ -43,8 +43,8 @@ async function open(method, path, { body, signal }) {
     const { detail = `The answer was HTTP ${response.status}.`, code } = await response.json().catch(() => ({}));
     if (response.status >= 500) throw new Error(detail);
     if (response.status !== 401 && code !== "insufficient_scope") throw new Refusal(detail);
-    const reason = !key ? "Enter one that may read." : code === "insufficient_scope" ? detail : "That key is not known.";
-    if (key === sessionStorage.getItem("key") && !(await askForKey(reason))) throw new Refusal(detail);
+    const reason = !key ? "Enter one that may read." : code === "insufficient_scope" ? "This takes a stronger key." : "That key is not known.";
+    if (key === sessionStorage.getItem("key") && !(await askForKey(reason))) throw new Refusal("No key was given.");
   }
 }
 

@@ -42,6 +42,7 @@ async function route(event) {
     await PAGES.get(name)(main, signal, new URLSearchParams(query), subject);
   } catch (error) {
     if (signal.aborted) return;
+    for (const placeholder of main.querySelectorAll(".empty")) placeholder.remove();
     main.prepend(problem(error.message));
     if (!(error instanceof Refusal)) throw error;
   }

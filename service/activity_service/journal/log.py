@@ -1,12 +1,11 @@
 """The journal: one entry ahead of each swap, in the order of their stamps."""
 
-import asyncio
 import zlib
 from collections import Counter
 from dataclasses import dataclass
 
 from activity_service.journal.tables import JOURNAL
-from activity_service.runtime import Runtime
+from activity_service.runtime import Ending, Runtime
 from activity_service.store import Bound, Key, Put, Row
 from activity_service.times import MINUTE, SECOND
 
@@ -35,6 +34,7 @@ class Journal:
         self._runtime = runtime
         self._store = runtime.store
         self._marks: list[Put] = []
+        self._saving = Ending()
         self._retention = runtime.settings.journal_retention
         self._offset = zlib.crc32(runtime.instance.encode())
 
@@ -52,8 +52,11 @@ class Journal:
             self._runtime.tasks.spawn(self._write_marks())
         self._marks.append(Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention))
 
+    def stop_saving(self) -> None:
+        self._saving.end("shutdown")
+
     async def _write_marks(self) -> None:
-        await asyncio.sleep(self._runtime.settings.settle_time / 20)
+        await self._saving.wait(patience=self._runtime.settings.settle_time / 20)
         marks, self._marks = self._marks, []
         await self._store.write(marks)
 
