@@ -93,6 +93,16 @@ def _bound(family: int, address: tuple[Any, ...], shared: bool) -> socket.socket
     return listener
 
 
+def _allow_open_files(wanted: int) -> None:
+    """Each stream takes one, and a process often starts with room for only 1,024."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard) if hard >= 0 else wanted, hard))
+
+
 def on_stop_signals(stop: Callable[[], object]) -> None:
     """Windows lacks the event loop's own signal handlers."""
     loop = asyncio.get_running_loop()
@@ -109,6 +119,7 @@ async def serve(
     """Serve until a stop signal comes or `stopping` is set, and then finish the calls in progress."""
     stopping = stopping or asyncio.Event()
     on_stop_signals(stopping.set)
+    _allow_open_files(settings.max_connections + settings.max_calls + _BACKLOG)
     runner = make_runner(create_app(settings, api=api))
     starting, stopped = asyncio.create_task(runner.setup()), asyncio.create_task(stopping.wait())
     await asyncio.wait((starting, stopped), return_when=asyncio.FIRST_COMPLETED)

@@ -60,6 +60,10 @@ class DirectoryTrouble(Unfinished):
     longest_wait = 30 * SECOND
 
 
+class DirectoryAway(DirectoryTrouble):
+    pass
+
+
 class _Audience(Struct):
     users: list[str | int]
 
@@ -140,7 +144,7 @@ class HttpDirectory:
                         raise DirectoryTrouble(f"The directory's answer for the {route} is over {_MOST_BYTES:,} bytes.")
                 return bytes(body) or b" "  # An empty body is not to be taken for 404.
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise DirectoryTrouble(f"The directory did not answer for the {route} ({type(error).__name__}).") from None
+            raise DirectoryAway(f"The directory did not answer for the {route} ({type(error).__name__}).") from None
 
 
 def _parse(body: bytes, shape: type[T]) -> T:

@@ -10,7 +10,7 @@ from prometheus_client import Counter, Gauge
 from activity_service.errors import Unavailable
 from activity_service.feeds.audiences import site_feed, user_feed
 from activity_service.feeds.controls import Controls
-from activity_service.feeds.directory import Directory, DirectoryTrouble
+from activity_service.feeds.directory import Directory, DirectoryAway
 from activity_service.feeds.entries import Entries, FeedEntry
 from activity_service.feeds.posts import (
     PENDING,
@@ -99,7 +99,7 @@ class FanOut:
             lease.checkpoints[_BACKLOG] = len(await self._store.scan(INBOX_KEYS, (lease.shard,), limit=_MOST_COUNTED))
 
     async def _process(self, waiting: Row, standing: Row | None) -> bool:
-        """False if the directory is in trouble, and should be left alone until the next cycle."""
+        """False if the directory did not answer, and should be left alone until the next cycle."""
         status, document = (standing["status"], standing["document"]) if standing else (POSTED, waiting["document"])
         if status == PROCESSED or not document:
             await self._posts.drop(waiting)
@@ -114,7 +114,7 @@ class FanOut:
             await self._deliver(waiting["id"], post)
         except Unfinished as why:
             await self._posts.put_off(waiting, status, document, why)
-            return not isinstance(why, DirectoryTrouble)
+            return not isinstance(why, DirectoryAway)
         except Unavailable:
             raise
         except Exception:
