@@ -26,7 +26,7 @@ async def post(instance: Instance, user: str, site: str | None = None) -> str:
 
 async def processed(instance: Instance, post_id: str) -> None:
     while (await instance.call("GET", f"/v1/activities/{post_id}"))["status"] != "PROCESSED":
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(0.05)
 
 
 async def with_followers(rig: Rig, **counts: int) -> str:

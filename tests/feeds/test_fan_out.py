@@ -85,7 +85,8 @@ async def test_opt_out_that_was_half_written_has_no_effect(serve, store):
     assert await who_got(api, await delivered(api, app="wiki")) == "bob"
 
 
-async def test_follower_that_stops_midway_loses_no_entry_and_doubles_none(serve, store):
+async def test_follower_that_stops_midway_loses_no_entry_and_doubles_none(serve, store, monkeypatch):
+    monkeypatch.setattr("activity_service.feeds.audiences._READ_AT_ONCE", CHUNK + 2)
     audiences, count = Audiences(Runtime(store, Settings()), None), 2 * CHUNK + 5
     await asyncio.gather(*(audiences.set_reader("user:ann", f"u{number}", True) for number in range(count)))
     faulty = FaultyStore(store)

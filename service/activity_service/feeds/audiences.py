@@ -11,6 +11,11 @@ from activity_service.journal.plain import Plain, PlainKind
 from activity_service.runtime import Runtime
 
 CHUNK = 250
+_READ_AT_ONCE = 8 * CHUNK
+
+
+def chunks_of(users: list[str]) -> list[list[str]]:
+    return [users[start : start + CHUNK] for start in range(0, len(users), CHUNK)]
 
 
 def user_feed(user: str) -> str:
@@ -53,7 +58,10 @@ class Audiences:
         if not post.site or ((site := await self.sites.read(post.site)) and site.public):
             sources.append(user_feed(post.user))
         for source in sources:
-            readers = await self.readers(source, None, CHUNK)
+            readers = await self.readers(source, None, _READ_AT_ONCE)
             while readers:
-                yield readers
-                readers = await self.readers(source, readers[-1], CHUNK) if len(readers) == CHUNK else []
+                for chunk in chunks_of(readers):
+                    yield chunk
+                readers = (
+                    await self.readers(source, readers[-1], _READ_AT_ONCE) if len(readers) == _READ_AT_ONCE else []
+                )

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from activity_service import jsontext
 from activity_service.errors import Problem, quoted
-from activity_service.feeds.audiences import CHUNK, Audiences
+from activity_service.feeds.audiences import Audiences, chunks_of
 from activity_service.feeds.posts import Post, Unfinished
 from activity_service.feeds.templates import FORMATS, MAX_TEMPLATE_BYTES, Sources, Templates
 from activity_service.jsontext import JsonObject
@@ -91,8 +91,8 @@ class HttpDirectory:
         users = await self._get("audience", _read_audience, user=post.user, site=post.site)
         if users is None:
             raise DirectoryTrouble("The directory answered 404 for the audience.")
-        for start in range(0, len(users), CHUNK):
-            yield users[start : start + CHUNK]
+        for chunk in chunks_of(users):
+            yield chunk
 
     async def data(self, ref: str, post_type: str) -> JsonObject:
         found = await self._get("data", _read_data, ref=ref, type=post_type)

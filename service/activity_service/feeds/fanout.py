@@ -1,7 +1,9 @@
 """The duty that turns each shard's posts into entries."""
 
 import asyncio
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from typing import Any
 
 import structlog
 from msgspec.structs import replace
@@ -29,7 +31,7 @@ from activity_service.feeds.templates import fallbacks
 from activity_service.journal.followers import SKIPPED, Duty, SharedScan
 from activity_service.journal.leases import Lease
 from activity_service.jsontext import JsonObject, dumps
-from activity_service.runtime import Runtime
+from activity_service.runtime import Runtime, cancel
 from activity_service.store import Bound, Row
 from activity_service.times import SECOND
 from activity_service.users.users import Users
@@ -41,6 +43,7 @@ WRITTEN = Counter("activity_feed_entries", "Entries written.")
 
 NAME, _BACKLOG = "feeds", "backlog"
 _LOADED_AT_ONCE = 8
+_CHUNKS_AT_ONCE = 4
 _MOST_COUNTED = 10_000
 _COUNT_EVERY = 2 * SECOND
 
@@ -140,11 +143,28 @@ class FanOut:
             await self._entries.add(entry, willing)
             WRITTEN.inc(len(willing))
 
+        await _overlapping(add, self._feeds_of(post))
+
+    async def _feeds_of(self, post: Post) -> AsyncIterator[list[str]]:
         own = [site_feed(post.site)] if post.site else []
         async for readers in self._directory.audience(post):
-            await add([*own, *(user_feed(reader) for reader in readers if reader != post.user)])
+            yield [*own, *(user_feed(reader) for reader in readers if reader != post.user)]
             own = []
-        await add(own)
+        if own:
+            yield own
+
+
+async def _overlapping(add: Callable[[list[str]], Coroutine[Any, Any, None]], chunks: AsyncIterator[list[str]]) -> None:
+    """The next chunks are read while the earlier ones are written."""
+    adding: deque[asyncio.Task[None]] = deque()
+    try:
+        async for chunk in chunks:
+            adding.append(asyncio.create_task(add(chunk)))
+            if len(adding) == _CHUNKS_AT_ONCE:
+                await adding.popleft()
+        await asyncio.gather(*adding)
+    finally:
+        await cancel(*adding)
 
 
 def _report(checkpoints: Sequence[JsonObject]) -> None:

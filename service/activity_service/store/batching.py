@@ -51,5 +51,5 @@ def _size(mutation: Mutation) -> int:
     cells = mutation.values.values() if isinstance(mutation, Put) else ()
     size = _CELL_OVERHEAD * (len(cells) + 1)
     for value in (*mutation.key[len(mutation.table.partition) :], *cells):
-        size += len(value.encode()) if isinstance(value, str) else 8
+        size += 8 if not isinstance(value, str) else len(value) if value.isascii() else len(value.encode())
     return size

@@ -68,7 +68,7 @@ class Access:
         """A token is held to its grants even where the service is open."""
         scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
         secret = secret.strip() if scheme.lower() == "bearer" else ""
-        if caller := self._keys.get(_hash(secret)):
+        if secret and (caller := self._keys.get(_hash(secret))):
             return caller
         token = secret if looks_like_a_token(secret) else _stream_token(request) if stream and not secret else None
         if token and self._token_secret:

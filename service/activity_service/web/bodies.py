@@ -1,6 +1,7 @@
 """Reads a body as JSON, whatever its Content-Type says."""
 
 import asyncio
+from contextlib import nullcontext
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -33,7 +34,7 @@ async def _read(request: web.Request) -> bytes:
         raise _too_large()
     raw = bytearray()
     try:
-        async with asyncio.timeout(_PATIENCE):
+        async with nullcontext() if request.content.is_eof() else asyncio.timeout(_PATIENCE):
             while chunk := await request.content.readany():
                 raw += chunk
                 if len(raw) > jsontext.MAX_BYTES:

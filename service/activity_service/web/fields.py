@@ -3,10 +3,10 @@
 import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
-from marshmallow import EXCLUDE, Schema, ValidationError, fields
+from marshmallow import EXCLUDE, Schema, ValidationError, fields, missing
 
 from activity_service import jsontext
 from activity_service.errors import Invalid, OverLimit, quoted
@@ -31,7 +31,7 @@ class Shape(Schema):
             raise Invalid(f"{what} must be a JSON object, and is {_kind(sent)}.")
         try:
             self.refuse_unknown(sent, noun)
-            loaded: JsonObject = self.load(sent)
+            loaded: JsonObject = _narrowed(type(self), frozenset(sent)).load(sent)
         except ValidationError as error:
             raise Invalid(" ".join(list(_sentences("", error.messages))[:_FAULTS_SHOWN])) from None
         return loaded
@@ -50,6 +50,18 @@ class Shape(Schema):
         if close := difflib.get_close_matches(name[:80], known, n=1):
             return f"Did you mean {close[0]}?"
         return f"Use {', '.join(known)}" if known else "Leave it out, or move it to where /docs has it"
+
+
+@lru_cache(maxsize=256)
+def _narrowed(shape: type[Shape], sent: frozenset[str]) -> Shape:
+    """marshmallow visits every field that a shape has, and most bodies have only a few of them."""
+    every = shape().fields.items()
+    needed = (
+        name
+        for name, each in every
+        if (each.data_key or name) in sent or each.required or each.load_default is not missing
+    )
+    return shape(only=tuple(needed))
 
 
 def _sentences(path: str, messages: Any) -> Iterator[str]:
