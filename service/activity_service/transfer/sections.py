@@ -87,8 +87,9 @@ class Records(Section[Any]):
     async def restore(self, service: Service, item: Any) -> None:
         ledger, subject, name = self._ledger(service), self._subject(item), self._lock(item)
         locks = self._locks(service) if self._locks and name else None
-        async with locks.turn(name) if locks and name else nullcontext():
+        async with locks.turn(name) if locks and name else nullcontext(lambda: None) as persist:
             while (head := await ledger.head(subject)).version < item.version:
+                persist()
                 ticketed = await self._with_ticket(locks, name, head, item) if locks and name else item
                 if ticketed and await ledger.restore(subject, head, ticketed, item.version):
                     return
