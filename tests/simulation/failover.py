@@ -21,7 +21,8 @@ _SHOWN = 20
 
 
 def figures_of(outcome):
-    calls = outcome.history.calls
+    """Of the load alone: the last look comes after a pause, and a stream lasts for as long as it is watched."""
+    calls = [call for call in outcome.history.calls if call.began < outcome.calmed and not call.operation.streams]
     began = calls[0].began
     statuses = Counter(str(call.status or call.reply) for call in calls)
     acknowledged = sorted(call.ended for call in calls if call.operation.writes and call.acknowledged)

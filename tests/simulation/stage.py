@@ -21,6 +21,7 @@ class Operation(ABC):
     """One call to the API, as a frozen dataclass. Either way of making it gives the status and the JSON reply."""
 
     writes = False
+    streams = False
 
     @abstractmethod
     async def direct(self, service): ...

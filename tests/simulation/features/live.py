@@ -53,6 +53,7 @@ class Watch(Operation):
 
     topic: str
     events: list = field(default_factory=list, repr=False)
+    streams = True
 
     async def direct(self, service):
         with Ending() as ending:
