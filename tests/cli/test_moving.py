@@ -2,6 +2,7 @@
 
 import json
 import stat
+from pathlib import Path
 
 import pytest
 
@@ -80,6 +81,24 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
         return (totals["created"], totals["succeeded"]) == (5, 2)
 
     await eventually(counted_once, every=0.2)
+
+
+def items_in(file):
+    """Without tickets, which belong to one store's locks."""
+    lines = [json.loads(line) for line in file.read_bytes().splitlines()[1:-1]]
+    return [(line["kind"], {name: value for name, value in line["item"].items() if name != "ticket"}) for line in lines]
+
+
+async def test_export_in_format_1_opens_whole(cli, serve, store_url, tmp_path):
+    """The file is never edited. A later format gets one of its own."""
+    kept, again = Path(__file__).with_name("format-1.jsonl"), tmp_path / "again.jsonl"
+    assert (await cli("import", "--store", store_url, *FLAGS, kept)).exit_code == 0
+    assert (await cli("export", "--store", store_url, *FLAGS, again)).exit_code == 0
+    found = items_in(again)
+    assert [item for item in items_in(kept) if item not in found] == []
+    api = await serve(followers=False)
+    (backup,) = answer(await api.get(f"{REQUESTS}?server=db1&in_flight=true"))["items"]
+    assert (backup["progress"], backup["data"]["job"]) == (40, "sauvegarde é")
 
 
 @pytest.fixture
