@@ -1,13 +1,13 @@
 """The topics `feed:user:ID` and `feed:site:ID`."""
 
 import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 
 from activity_service.feeds.entries import KIND, Entries, hint_of, show_entry
 from activity_service.feeds.posts import posted_at
 from activity_service.journal.log import Entry
+from activity_service.journal.roster import Roster
 from activity_service.journal.tail import Tail
 from activity_service.jsontext import encode
 from activity_service.live.topics import Sink, Topic, persistently
@@ -23,12 +23,12 @@ class LiveFeeds:
         self._runtime = runtime
         self._tail = tail
         self._entries = entries
-        self._watchers: dict[str, dict[Callable[[str], None], None]] = {}
+        self._watchers: Roster[Callable[[str], None]] = Roster()
         tail.listen(KIND, self._announced)
 
     def _announced(self, notice: Entry, _: bool) -> None:
         for hint in notice.note.split() if self._watchers else ():
-            for watcher in self._watchers.get(hint, ()):
+            for watcher in self._watchers.under(hint):
                 watcher(notice.subject)
 
     async def serve(self, feed: str, sink: Sink) -> None:
@@ -43,7 +43,7 @@ class LiveFeeds:
                     del hinted[min(hinted)]
                 woken.set()
 
-        with self._watching(hint_of(feed), hear):
+        with self._watchers.listing([hint_of(feed)], hear), self._tail.watched():
             for _, entry in await persistently(
                 self._runtime, partial(self._entries.page, feed, {}, None, self._entries.max_size)
             ):
@@ -79,17 +79,6 @@ class LiveFeeds:
 
     def _seconds_left(self, post: str) -> float:
         return (posted_at(post) + self._entries.max_age - self._runtime.clock()) / SECOND
-
-    @contextmanager
-    def _watching(self, hint: str, watcher: Callable[[str], None]) -> Iterator[None]:
-        self._watchers.setdefault(hint, {})[watcher] = None
-        try:
-            with self._tail.watched():
-                yield
-        finally:
-            del self._watchers[hint][watcher]
-            if not self._watchers[hint]:
-                del self._watchers[hint]
 
 
 class FeedTopic(Topic):

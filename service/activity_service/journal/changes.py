@@ -11,6 +11,7 @@ from activity_service.journal.followers import skipping
 from activity_service.journal.heads import Head
 from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Entry
+from activity_service.journal.roster import Roster
 from activity_service.journal.tail import TICK, Tail
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
@@ -42,7 +43,7 @@ class Changes(Generic[T]):
         self.tail = tail
         self.audiences: list[Audience[T]] = []
         self._runtime = runtime
-        self._watchers: dict[str, dict[Watcher[T], None]] = {}
+        self._watchers: Roster[Watcher[T]] = Roster()
         self._owed: dict[str, int] = {}
         self._paying = False
         self._told: dict[str, int] = {}
@@ -54,14 +55,8 @@ class Changes(Generic[T]):
     @contextmanager
     def of(self, subject: str, watcher: Watcher[T]) -> Iterator[None]:
         """Read the record inside this block, and no change falls between that read and the watcher."""
-        self._watchers.setdefault(subject, {})[watcher] = None
-        try:
-            with self.tail.watched():
-                yield
-        finally:
-            del self._watchers[subject][watcher]
-            if not self._watchers[subject]:
-                del self._watchers[subject]
+        with self._watchers.listing([subject], watcher), self.tail.watched():
+            yield
 
     def _committed_here(self, subject: str, head: Head[T]) -> None:
         if not self.tail.running:
@@ -123,6 +118,6 @@ class Changes(Generic[T]):
         if (now := self._runtime.clock()) > self._told_since + _MEMORY:
             self._told_before, self._told, self._told_since = self._told, {}, now
         self._told[subject] = head.stamp
-        for watcher in (*self._watchers.get(subject, ()), *(audience.see for audience in self.audiences)):
+        for watcher in (*self._watchers.under(subject), *(audience.see for audience in self.audiences)):
             with skipping("tail", subject):
                 watcher(subject, head)

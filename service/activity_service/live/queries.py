@@ -1,8 +1,7 @@
 """`query:` topics: live lists, which requests enter, change in and leave."""
 
 import asyncio
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
 from activity_service import jsontext
@@ -10,6 +9,7 @@ from activity_service.errors import Invalid
 from activity_service.journal.changes import Changes
 from activity_service.journal.heads import Head
 from activity_service.journal.log import Entry
+from activity_service.journal.roster import Roster
 from activity_service.live.mirror import Mirror
 from activity_service.live.records import REQUESTS
 from activity_service.live.topics import Sink, Topic, persistently
@@ -39,27 +39,27 @@ class LiveLists:
         self.runtime = runtime
         self.finder = finder
         self._tail = changes.tail
-        self._filed: dict[Hashable, dict[_List, None]] = {}
+        self.filed: Roster[_List] = Roster()
         self._reading = asyncio.Semaphore(_PAGES_AT_ONCE)
         changes.audiences.append(self)
 
     def wants(self, entry: Entry) -> bool:
-        if _SYNCING in self._filed or entry.subject in self._filed:
+        if _SYNCING in self.filed or entry.subject in self.filed:
             return True
-        after = read_note(entry.note).after if self._filed else None
-        return after is not None and any(label in self._filed for label in _labels(after.state, after.texts))
+        after = read_note(entry.note).after if self.filed else None
+        return after is not None and any(label in self.filed for label in _labels(after.state, after.texts))
 
     def see(self, subject: str, head: Head[Record]) -> None:
-        if not self._filed:
+        if not self.filed:
             return
         labels = _labels(head.item.state, head.item.indexing.texts) if head.item else ()
-        concerned = {each: None for label in (_SYNCING, subject, *labels) for each in self._filed.get(label, ())}
+        concerned = {each: None for label in (_SYNCING, subject, *labels) for each in self.filed.under(label)}
         for each in concerned:
             each.see(subject, head)
 
     async def serve(self, query: Query, sink: Sink) -> None:
-        with _List(self, query, sink) as mirror, self._tail.watched(), self._under(_labels_asked(query), mirror):
-            with self._under([_SYNCING], mirror):
+        with _List(self, query, sink) as mirror, self._tail.watched(), self.filed.listing(_labels_asked(query), mirror):
+            with self.filed.listing([_SYNCING], mirror):
                 await self._snapshot(query, mirror)
                 mirror.sync()
             await sink.ending.wait()
@@ -76,24 +76,6 @@ class LiveLists:
     async def _page(self, query: Query, after: Position | None) -> Page:
         async with self._reading:
             return await self.finder.page(query, _PAGE, after)
-
-    def file(self, label: Hashable, mirror: "_List") -> None:
-        self._filed.setdefault(label, {})[mirror] = None
-
-    def unfile(self, label: Hashable, mirror: "_List") -> None:
-        del self._filed[label][mirror]
-        if not self._filed[label]:
-            del self._filed[label]
-
-    @contextmanager
-    def _under(self, labels: Sequence[Hashable], mirror: "_List") -> Iterator[None]:
-        for label in labels:
-            self.file(label, mirror)
-        try:
-            yield
-        finally:
-            for label in labels:
-                self.unfile(label, mirror)
 
 
 def _labels(state: int, texts: Mapping[str, Sequence[str]]) -> list[Hashable]:
@@ -120,10 +102,10 @@ class _List(Mirror[Record]):
         return self._granted is None or any(query.matches(item) for query in self._granted)
 
     def entered(self, subject: str) -> None:
-        self._lists.file(subject, self)
+        self._lists.filed.add(subject, self)
 
     def left(self, subject: str) -> None:
-        self._lists.unfile(subject, self)
+        self._lists.filed.remove(subject, self)
 
 
 class QueryTopic(Topic):

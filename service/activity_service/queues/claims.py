@@ -1,8 +1,6 @@
 """Hands work to workers. A claim is a swap on the request, which moves its key to the end of the lease."""
 
 import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +10,7 @@ from activity_service.errors import Unavailable
 from activity_service.journal.changes import Changes
 from activity_service.journal.heads import Head
 from activity_service.journal.log import Entry
+from activity_service.journal.roster import Roster
 from activity_service.jsontext import JsonObject
 from activity_service.queues import leasing
 from activity_service.queues.line import Job, Line
@@ -39,7 +38,7 @@ class Claims:
         self._repair = repair
         self._tail = changes.tail
         self._lines: LRUCache[str, Line] = LRUCache(1000)
-        self._waiting: dict[str, dict[asyncio.Event, None]] = {}
+        self._waiting: Roster[asyncio.Event] = Roster()
         changes.audiences.append(self)
 
     async def claim(self, queue: str, length: int, limit: int) -> list[Claim]:
@@ -53,8 +52,8 @@ class Claims:
         raise Unavailable("Other workers took each job first. Try again.")
 
     async def claim_or_wait(self, queue: str, length: int, limit: int, ending: Ending) -> list[Claim]:
-        loop = asyncio.get_running_loop()
-        with self._waiting_for(queue) as arrived:
+        loop, arrived = asyncio.get_running_loop(), asyncio.Event()
+        with self._waiting.listing([queue_index(queue)], arrived), self._tail.watched():
             while not ending.reason:
                 arrived.clear()
                 if claims := await self.claim(queue, length, limit):
@@ -99,18 +98,6 @@ class Claims:
         if not taking.cancelled() and (taking.exception() or taking.result()):
             await self._ledger.change(job.key["uuid"], partial(leasing.unclaim, token))
 
-    @contextmanager
-    def _waiting_for(self, queue: str) -> Iterator[asyncio.Event]:
-        index, arrived = queue_index(queue), asyncio.Event()
-        self._waiting.setdefault(index, {})[arrived] = None
-        try:
-            with self._tail.watched():
-                yield arrived
-        finally:
-            del self._waiting[index][arrived]
-            if not self._waiting[index]:
-                del self._waiting[index]
-
     def wants(self, entry: Entry) -> bool:
         after = read_note(entry.note).after if self._waiting else None
         timers = after.timers.items() if after else ()
@@ -119,5 +106,5 @@ class Claims:
     def see(self, subject: str, head: Head[Record]) -> None:
         record = head.item
         if record and record.work and leasing.is_claimable(record, record.work.queue, head.stamp):
-            for arrived in self._waiting.get(queue_index(record.work.queue), ()):
+            for arrived in self._waiting.under(queue_index(record.work.queue)):
                 arrived.set()
