@@ -35,8 +35,8 @@ class Counting:
         if not events:
             return
         moment = events[0][0]
-        rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=MAX_SHARDS)
-        covered, share = next((_read_share(row["counts"]) for row in rows if row["shard"] == shard), (0, {}))
+        row = await self._store.get(SHARE, (moment // MINUTE, shard))
+        covered, share = _read_share(row["counts"]) if row else (0, {})
         queues = {OVERALL: None}
         for stamp, milestone in events:
             for queue in (OVERALL, milestone.queue) if milestone.queue else (OVERALL,):
