@@ -116,6 +116,10 @@ class Runtime:
     def token(self, size: int = 8) -> str:
         return self.random.randbytes(size).hex()
 
+    def too_slow(self, began: int) -> bool:
+        """Whether a reader of the journal, on any instance, may have passed `began` by now."""
+        return self.clock() - began > self.settle - self.skew
+
     async def pause(self, attempt: int, most: float = 0.1) -> None:
         """A jittered wait that grows with each attempt, so that racers fall out of step."""
         await asyncio.sleep(self.random.uniform(0, min(most, 0.004 * 2 ** min(attempt, 16))))

@@ -86,7 +86,7 @@ class Entries:
         began = runtime.clock()
         notice = self._journal.entry(began, runtime.token(), KIND, post, hints)
         await self._store.write([self._journal.announcement(notice)])
-        if runtime.clock() - began > runtime.settle - runtime.skew:
+        if runtime.too_slow(began):
             raise Unavailable("A write was too slow for watchers to be sure to see it.")
 
     async def get(self, feed: str, post: str) -> FeedEntry | None:

@@ -38,6 +38,11 @@ def fallbacks(post_type: str) -> list[str]:
     return list(dict.fromkeys(".".join((*each, last)) for each in scopes for last in (verb, _GENERIC)))
 
 
+def subject_of(post_type: str, summary_format: str) -> str:
+    """The name under which a template is stored."""
+    return f"{summary_format}:{post_type}"
+
+
 def is_markup(summary_format: str) -> bool:
     return summary_format != "json"
 
@@ -48,7 +53,7 @@ class Templates:
         self._renderer = renderer
 
     async def read(self, post_type: str, summary_format: str) -> Template:
-        return _present(post_type, await self.ledger.read(f"{summary_format}:{post_type}"))
+        return _present(post_type, await self.ledger.read(subject_of(post_type, summary_format)))
 
     async def put(self, sent: Template, expected: Precondition) -> tuple[Template, bool]:
         """The template as stored, and whether this call made it."""
@@ -56,15 +61,15 @@ class Templates:
             await self._renderer.render(sent.template, is_markup(sent.format), None)
         except TemplateFailed as fault:
             raise Invalid(f"template: it is not usable Jinja ({str(fault).rstrip('.')}). Correct it.") from None
-        step = await self.ledger.change(f"{sent.format}:{sent.type}", expected.replacing(sent))
+        step = await self.ledger.change(subject_of(sent.type, sent.format), expected.replacing(sent))
         return _present(sent.type, step.after), step.before is None
 
     async def delete(self, post_type: str, summary_format: str, expected: Precondition) -> None:
-        name = f"{summary_format}:{post_type}"
+        name = subject_of(post_type, summary_format)
         await self.ledger.change(name, lambda found, _: expected.check(_present(post_type, found).version))
 
     async def sources(self, types: Sequence[str]) -> Sources:
-        heads = await self.ledger.heads([f"{each}:{post_type}" for each in FORMATS for post_type in types])
+        heads = await self.ledger.heads([subject_of(post_type, each) for each in FORMATS for post_type in types])
         found = [head.item for head in heads.values() if head.item]
         return {each: [item.template for item in found if item.format == each] for each in FORMATS}
 

@@ -11,8 +11,8 @@ import structlog
 from prometheus_client import Counter, Gauge
 
 from activity_service.errors import Unavailable
-from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of
-from activity_service.journal.tables import MEMBER, SHARD_LEASE
+from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of, lease_rows
+from activity_service.journal.tables import MEMBER
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime, cancel, repeat
 from activity_service.store import Delete, Put, Row
@@ -102,10 +102,7 @@ class Followers:
     async def _tick(self) -> None:
         async with self._turn:
             try:
-                share, rows = await asyncio.gather(
-                    self._fair_share(), self._store.get_many(SHARD_LEASE, range(self._store.shards))
-                )
-                self._rows = {row["shard"]: row for row in rows}
+                share, self._rows = await asyncio.gather(self._fair_share(), lease_rows(self._store))
                 await asyncio.gather(*map(self._renew, list(self._held)))
                 await self._balance(share)
             finally:

@@ -5,7 +5,7 @@ import msgspec
 from activity_service.journal.tables import SHARD_LEASE
 from activity_service.jsontext import JsonObject, dumps
 from activity_service.runtime import Runtime
-from activity_service.store import Row, Swap
+from activity_service.store import Row, Store, Swap
 from activity_service.times import SECOND
 
 LEASE_TIME = 6 * SECOND
@@ -52,6 +52,11 @@ class Lease:
         if outcome is Swap.APPLIED:
             self._ticket = ticket
         return outcome
+
+
+async def lease_rows(store: Store) -> dict[int, Row]:
+    """By shard. One that was never leased has none."""
+    return {row["shard"]: row for row in await store.get_many(SHARD_LEASE, range(store.shards))}
 
 
 def checkpoints_of(row: Row | None) -> JsonObject:

@@ -220,7 +220,7 @@ class Ledger(Generic[T]):
         new, row = self._successor(head, item, version, stamp, milestone=effects.milestone)
         entry = self._journal.entry(stamp, row["write_id"], self.kind.name, subject, effects.note)
         await effects.ahead(self._store, self._journal.announcement(entry))
-        if runtime.clock() - began > runtime.settle - runtime.skew:
+        if runtime.too_slow(began):
             return None  # A follower may have passed this stamp before the entry landed.
         if not await self._swap_for_certain(subject, head, new, row):
             return None

@@ -7,9 +7,9 @@ from dataclasses import replace
 import structlog
 
 from activity_service.journal.followers import Duty, skipping
-from activity_service.journal.leases import Lease
+from activity_service.journal.leases import Lease, lease_rows
 from activity_service.journal.log import Entry, Journal
-from activity_service.journal.tables import JOURNAL_GAP, SHARD_LEASE
+from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.runtime import Runtime
 from activity_service.store import Put
 from activity_service.times import SECOND, format_time
@@ -45,7 +45,7 @@ class JournalReader:
         runtime, now = self._runtime, self._runtime.clock()
         if recent := await self._journal.read_across(now - runtime.settle, now + runtime.skew):
             await asyncio.sleep((max(entry.stamp for entry in recent) + runtime.settle - now) / SECOND + 0.01)
-        rows = {row["shard"]: row for row in await runtime.store.get_many(SHARD_LEASE, range(runtime.store.shards))}
+        rows = await lease_rows(runtime.store)
         for shard in range(runtime.store.shards):
             lease = Lease(runtime, shard, rows.get(shard))
             while await self._advance(lease):

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from activity_service.journal.followers import skipping
-from activity_service.journal.leases import checkpoints_of
+from activity_service.journal.leases import checkpoints_of, lease_rows
 from activity_service.journal.log import Entry, Journal
 from activity_service.journal.reading import NAME as READER
-from activity_service.journal.tables import SHARD_LEASE
 from activity_service.runtime import Runtime, repeat
 from activity_service.times import MINUTE, SECOND
 
@@ -84,7 +83,7 @@ class Tail:
     async def _settled_through(self) -> int:
         """A swap that hangs may apply at any time until a follower has fenced it, so the slow cursor starts there."""
         store = self._runtime.store
-        rows = {row["shard"]: row for row in await store.get_many(SHARD_LEASE, range(store.shards))}
+        rows = await lease_rows(store)
         start = store.created - self._runtime.settle
         return min(int(checkpoints_of(rows.get(shard)).get(READER, start)) for shard in range(store.shards))
 

@@ -18,7 +18,7 @@ from activity_service.feeds.audiences import Site
 from activity_service.feeds.entries import FeedEntry
 from activity_service.feeds.marks import mark
 from activity_service.feeds.posts import PROCESSED, Post, first_status, posted_at, read_post, status_put
-from activity_service.feeds.templates import Template
+from activity_service.feeds.templates import Template, subject_of
 from activity_service.journal.heads import Head
 from activity_service.journal.ledger import Ledger
 from activity_service.journal.locks import Held, Locks
@@ -235,7 +235,7 @@ SECTIONS: dict[str, Section[Any]] = {
     "trigger": Records(Trigger, lambda service: service.triggers.ledger, lambda each: require_name(each.name, "name")),
     "site": Records(Site, lambda service: service.feeds.audiences.sites, lambda site: require_name(site.id, "id")),
     "template": Records(
-        Template, lambda service: service.feeds.templates.ledger, lambda each: f"{each.format}:{each.type}"
+        Template, lambda service: service.feeds.templates.ledger, lambda each: subject_of(each.type, each.format)
     ),
     "reader": Rows(
         Reader,
