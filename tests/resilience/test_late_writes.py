@@ -1,20 +1,29 @@
 """Writes that reach the store long after they were decided on, or a watcher long after they were made."""
 
 import asyncio
+from functools import partial
+
+import pytest
 
 from activity_service.app import SERVICE
-from activity_service.journal.leases import checkpoints_of, lease_rows
-from activity_service.journal.tables import JOURNAL
+from activity_service.journal import changes
+from activity_service.journal.positions import read_through
+from activity_service.journal.tables import JOURNAL, SHARD_LEASE
 from activity_service.statistics.counts import read_counts
 from activity_service.statistics.tables import STATISTIC
-from activity_service.store import Delete
-from activity_service.tracking.tables import REQUEST_INDEX
+from activity_service.store import Delete, Swap
+from activity_service.times import SECOND
+from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.live.clients import Events
 from tests.support.faults import FaultyStore
 from tests.support.waiting import ShiftedClock, eventually
 from tests.tracking.calls import create, find, path, refusal, update
 
 BRISK = {"settle_time": 1.0, "clock_skew": 0.0}
+
+
+async def followers_have_passed(store, stamp):
+    return await read_through(store) > stamp
 
 
 async def test_write_whose_entry_lands_behind_the_followers_starts_again_and_is_counted(serve, store):
@@ -24,12 +33,7 @@ async def test_write_whose_entry_lands_behind_the_followers_starts_again_and_is_
     hold = faulty.hold("write", JOURNAL)
     posting = asyncio.create_task(writer.post("/v1/requests", json={}))
     stamp = (await hold.reached()).mutations[0].stamp
-
-    async def followers_have_passed_it():
-        rows = await lease_rows(store)
-        return all(checkpoints_of(rows.get(shard)).get("journal", 0) > stamp for shard in range(store.shards))
-
-    await eventually(followers_have_passed_it, every=0.2)
+    await eventually(partial(followers_have_passed, store, stamp), every=0.2)
     hold.release()
 
     async def counted():
@@ -77,6 +81,56 @@ async def test_watcher_that_was_paused_for_hours_catches_up_in_a_few_reads(serve
 
     await watcher.expect("changed", progress=1)
     assert reading.count("scan", JOURNAL) - before < 400
+
+
+async def hanging_update(serve, store):
+    """A request, and a function that lets its update's swap land. Its writer never learns of that."""
+    writing = FaultyStore(store)
+    writer = await serve(store=writing, followers=False)
+    record = await create(writer)
+    lost = writing.unknown(REQUEST, applied=False, times=None)
+    refusal(await writer.put(path(record), json={"progress": 1}), 503)
+
+    async def land():
+        assert await store.swap(**lost.calls[0].arguments) is Swap.APPLIED
+
+    return record, land
+
+
+@pytest.mark.parametrize("minutes", [2, 300])
+async def test_watcher_hears_of_a_swap_that_hung_since_long_before_it_came(serve, store, minutes):
+    _, land = await hanging_update(serve, store)
+    reading = FaultyStore(store)
+    here = await serve(store=reading, followers=False, clock=ShiftedClock(minutes * 60))
+    journal = reading.hold("scan", JOURNAL, times=None)
+    watcher = await Events.open(here, "query:in_flight=true")
+    assert [each["version"] for each in await watcher.snapshot()] == [1]
+
+    await land()
+    journal.release()
+
+    await watcher.expect("changed", version=2, progress=1)
+
+
+@pytest.mark.parametrize("topic", ["query:in_flight=true", "request:{uuid}"])
+async def test_watcher_hears_of_a_hung_swap_that_the_followers_pass_while_it_looks_for_them(
+    serve, store, topic, monkeypatch
+):
+    monkeypatch.setattr(changes, "_MOST_POLLED", 0)
+    record, land = await hanging_update(serve, store)
+    reading, clock = FaultyStore(store), ShiftedClock(30)
+    here = await serve(store=reading, followers=False, clock=clock)
+    leases = reading.hold("get_many", SHARD_LEASE, times=None)
+    watcher = await Events.open(here, topic.format_map(record))
+    await leases.reached()
+    await here.get(path(record))  # A snapshot that didn't wait would be read by now.
+
+    await land()
+    await serve(clock=clock)
+    await eventually(partial(followers_have_passed, store, clock() - 20 * SECOND), every=0.2)
+    leases.release()
+
+    await watcher.until(lambda event: (event["item"] or {}).get("version") == 2)
 
 
 async def test_request_that_is_failed_after_its_ttl_ran_out_is_gone_for_the_first_caller(serve):

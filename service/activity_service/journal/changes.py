@@ -67,7 +67,7 @@ class Changes(Generic[T]):
 
     @contextmanager
     def of(self, subject: str, watcher: Watcher[T]) -> Iterator[None]:
-        """Read the record inside this block, and no change falls between that read and the watcher."""
+        """Inside this block, place the tail and read the record. No change falls between that and the watcher."""
         with self._watchers.listing([subject], watcher), self._poller.following(subject):
             yield
 

@@ -92,6 +92,7 @@ class LiveLists:
             await sink.ending.wait()
 
     async def _snapshot(self, query: Query, sink: Sink, mirror: "_List") -> None:
+        await persistently(self.runtime, self._tail.place)
         after = None
         while after := await persistently(self.runtime, partial(self._send_page, query, after, sink, mirror)):
             pass

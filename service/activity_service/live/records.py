@@ -42,6 +42,7 @@ class _RecordTopic(Topic, Generic[T]):
             await sink.ending.wait()
 
     async def _snapshot(self, sink: Sink, mirror: Mirror[T]) -> None:
+        await self._changes.tail.place()
         async with sink.outbox.turn():
             if item := await self._changes.ledger.read(self._subject):
                 mirror.snapshot(self._subject, item)

@@ -32,6 +32,7 @@ class Waiter:
                 over.set()
 
         with self._changes.of(uuid, see):
+            await self._changes.tail.place()
             while holds(record := await self._tracker.read(uuid)) and not ending.reason:
                 due = record.due
                 del record  # It may be large, and the wait long.
