@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import structlog
 from aiohttp import web
 
+from activity_service.allocator import return_large_blocks
 from activity_service.app import GATEWAY, SERVICE, create_app
 from activity_service.budgets import budgets_of
 from activity_service.errors import SetupError
@@ -31,6 +32,7 @@ _LAST_REPLIES_WITHIN = 2
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
+    return_large_blocks()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main)
