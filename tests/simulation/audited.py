@@ -8,7 +8,7 @@ import json
 from activity_service.journal.tables import JOURNAL, SHARD_LEASE
 from activity_service.store import Delete, Put, Swap
 from activity_service.store.clauses import equal
-from activity_service.store.sqlite_engine import Engine
+from activity_service.store.sqlite_engine import Engine, Exchange
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.simulation.features.tracking.index import NEVER_TOO_LITTLE, expiry_of, keys_of
 from tests.simulation.features.tracking.sightings import COMPLETE
@@ -36,7 +36,7 @@ class AuditedEngine(Engine):
         return super().set_up(tables, version, shards)
 
     def swap(self, table, key, expected, values, ttl):
-        outcome = super().swap(table, key, expected, values, ttl)
+        (outcome,) = self.swap_all([Exchange(table, key, expected, values, ttl)])
         if table is REQUEST and outcome is Swap.APPLIED:
             self._committed(*key, json.loads(values["document"] or "{}"))
             self._check_entry(*key, values["write_id"], values["stamp"])

@@ -27,7 +27,6 @@ from activity_service.settings import Settings
 from activity_service.statistics import counting
 from activity_service.statistics.sums import Sums
 from activity_service.store import Swap
-from activity_service.store.sqlite_engine import Engine
 from activity_service.times import day_number
 from activity_service.tracking import rules, work
 from activity_service.tracking.deadlines import Deadlines
@@ -41,6 +40,7 @@ from activity_service.tracking.scanning import Scanner
 from activity_service.tracking.sweep import Sweep
 from activity_service.tracking.tables import REQUEST
 from activity_service.tracking.writing import IndexEffects
+from tests.simulation.audited import AuditedEngine
 
 
 async def _nothing(*_):
@@ -63,14 +63,14 @@ def keys_written_after_the_swap(patch):
 
 
 def unconditional_swap(patch):
-    swap = Engine.swap
+    swap = AuditedEngine.swap
 
     def overwrite(engine, table, key, expected, values, ttl):
         if table is REQUEST:
             expected = (engine.get(table, key) or {}).get(table.guard)
         return swap(engine, table, key, expected, values, ttl)
 
-    patch.setattr(Engine, "swap", overwrite)
+    patch.setattr(AuditedEngine, "swap", overwrite)
 
 
 def unknown_swap_taken_for_applied(patch):

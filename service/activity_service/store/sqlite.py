@@ -122,8 +122,9 @@ class SqliteStore(Store):
             return Swap.UNKNOWN
 
     async def ping(self) -> None:
-        """Takes the lock for writing, since a file that stays locked can still be read."""
-        await self._writer.run(lambda engine: engine.commit([Engine.ping]))
+        """It joins the next commit too, since a file that stays locked can still be read."""
+        await self._commits.submit([])
+        await self._reader.run(Engine.ping)
 
     async def reclaim(self) -> None:
         """Remove expired rows, a few at a time so that commits are not kept waiting."""

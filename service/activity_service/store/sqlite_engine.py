@@ -170,9 +170,6 @@ class Engine:
         if self._db.execute(remove, [value for row in rows for value in row[:-1]]).rowcount < len(rows):
             self._db.executemany(thin, [(stamp, *key) for *key, stamp, _ in rows])
 
-    def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int) -> Swap:
-        return self.swap_all([Exchange(table, key, expected, values, ttl)])[0]
-
     def swap_all(self, exchanges: Sequence[Exchange]) -> list[Swap]:
         """As if one after another, but the swaps of one table share their statements."""
         guards = self._guards_of(exchanges)
