@@ -33,7 +33,8 @@ _MARKS = (
 # Python lists these among its codecs, but they are not character sets, and some take quadratic time.
 _NOT_CHARSETS = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "undefined"}
 _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
-_LONG_NUMBER = re.compile(rf"(?<![\d.])\d{{{MAX_DIGITS + 1}}}")
+_LONG_NUMBER = re.compile(rf"(?<![\d.])\d{{{MAX_DIGITS + 1}}}", re.ASCII)
+_DIGITS_TO_ZEROS = bytes.maketrans(b"123456789", b"000000000")
 
 
 def dumps(value: Json) -> str:
@@ -101,7 +102,7 @@ def decode_text(raw: bytes, charset: str | None = None) -> str:
 
 
 def loads(text: str, what: str = "The body", *, nesting: int = MAX_NESTING) -> Json:
-    if len(text) > MAX_DIGITS and _LONG_NUMBER.search(text) and _LONG_NUMBER.search(_STRING.sub("", text)):
+    if len(text) > MAX_DIGITS and _has_long_number(text):
         raise OverLimit(f"{what} has a number of more than {MAX_DIGITS:,} digits. Send it as a string.")
     try:
         value = decode(text)
@@ -112,6 +113,12 @@ def loads(text: str, what: str = "The body", *, nesting: int = MAX_NESTING) -> J
     if text.count("[") + text.count("{") > nesting and _deeper_than(value, nesting):
         raise _too_deep(what)
     return value
+
+
+def _has_long_number(text: str) -> bool:
+    """The patterns cost many times what parsing does, so they run only where that many digits stand in a row."""
+    zeroed = text.encode("ascii", "replace").translate(_DIGITS_TO_ZEROS)
+    return b"0" * (MAX_DIGITS + 1) in zeroed and bool(_LONG_NUMBER.search(_STRING.sub("", text)))
 
 
 def _too_deep(what: str) -> OverLimit:

@@ -68,6 +68,16 @@ async def test_integers_stay_exact_up_to_four_thousand_digits(api):
 
 
 @on_one_store
+async def test_limit_on_digits_counts_only_the_whole_part_of_a_number(api):
+    digits = "1234567890" * 400 + "1"
+    sent = f'{{"body": ["é{digits}", "\\"{digits}", 0.{digits}]}}'
+    stored = answer(await api.post(REQUESTS, data=sent.encode()), 201)
+    assert stored["body"] == [f"é{digits}", f'"{digits}', 0.12345678901234568]
+    for number in (digits, f"-{digits}", f"{digits}.5"):
+        refusal(await api.post(REQUESTS, data=f'{{"body": ["é\\\\", {number}]}}'.encode()), naming="4,000")
+
+
+@on_one_store
 async def test_nesting_stops_at_sixty_four(api):
     assert (await api.post(REQUESTS, data=nested(64))).status == 201
     for depth in (65, 100_000):
