@@ -18,7 +18,7 @@ from tests.support.keyspaces import SharedKeyspace, scratch_keyspace
 from tests.support.machine import clean_environment, free_port, in_ci
 from tests.support.nodes import Found, find_cassandra
 
-pytest_plugins = ["tests.support.browser"]
+pytest_plugins = ["tests.support.alone", "tests.support.browser"]
 
 CASSANDRA = pytest.StashKey[Found]()
 

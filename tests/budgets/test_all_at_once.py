@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 from urllib.parse import quote
 
+import pytest
 from yarl import URL
 
 from tests.live.clients import SECRET, Events, token
@@ -123,6 +124,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.alone
 async def test_capped_process_answers_every_costly_input_at_once_and_stays_healthy(launch, store_url):
     port = free_port()
     flags = ["--store", store_url, "--port", str(port), "--head-timeout", "10", "--hook-rate", "60"]
