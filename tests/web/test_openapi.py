@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from yarl import URL
 
 from activity_service.notifications.deliveries import Result
@@ -77,6 +78,7 @@ async def test_every_body_has_an_example_that_its_route_takes(api):
                 assert reply.status < 300 and '"problem"' not in reply.text, (method, route, reply)
 
 
+@pytest.mark.xdist_group("generated")  # Groups start first. In its own place, this long test would hold up the end.
 async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, monkeypatch):
     holding = Call.holding
     monkeypatch.setattr(Call, "holding", lambda call, _: holding(call, 0.01))  # A generated `wait` may be minutes.
