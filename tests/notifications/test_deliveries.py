@@ -93,6 +93,27 @@ async def test_event_survives_an_instance_that_dies_at_any_step(serve, store, re
     assert [each.id for each in receiver.received] == [delivery["id"]] * (1 + writes_that_land)
 
 
+@pytest.mark.parametrize("overtaken", [False, True])
+async def test_delivery_that_was_stored_too_slowly_is_sent_once_and_waits_for_no_lease(
+    serve, store, receiver, overtaken
+):
+    faulty, clock, timing = FaultyStore(store), ShiftedClock(), QUICK | {"webhook_timeout": 200}
+    slow = await serve(store=faulty, clock=clock, followers=False, **timing)
+    await subscribe(slow, url=receiver.url)
+    storing = faulty.hold("write", DELIVERY)
+    await fail(slow)
+    await storing.reached()
+    if overtaken:
+        await settled(await serve(**timing))
+    clock.advance(QUICK["settle_time"])
+    storing.release()
+    await eventually(lambda: not slow.service.notifications.senders._sending)
+
+    (delivery,) = await settled(await serve(**timing))
+    assert (delivery["status"], delivery["attempts"]) == ("delivered", 1)
+    assert [each.id for each in receiver.received] == [delivery["id"]]
+
+
 async def test_sweep_brings_back_a_timer_that_was_lost(serve, store, receiver):
     api = await serve(followers=False, **QUICK)
     await subscribe(api, url=receiver.url)

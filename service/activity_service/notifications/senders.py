@@ -92,7 +92,11 @@ class Senders:
     async def _send_new(self, hook: Webhook, delivery: Delivery) -> None:
         leased = replace(delivery, stamp=delivery.stamp + 1, due=self._runtime.clock() + self._lease)
         await self._deliveries.add_untimed(leased)
-        if not self._runtime.too_slow(delivery.time):  # Otherwise the journal's reader may have made it first.
+        if self._runtime.too_slow(delivery.time):
+            # The journal's reader may have made it first, so it is the follower's to send. Give the lease back, at a
+            # stamp that is below that of any try.
+            await self._deliveries.add(replace(delivery, stamp=leased.stamp + 1))
+        else:
             await self._try(hook, leased, timed=False)
 
     async def _send_due(self, name: str, timer: Row) -> None:
