@@ -120,6 +120,16 @@ class Runtime:
         """Microseconds on a clock that nobody sets. Only the difference between two readings means anything."""
         return micros(asyncio.get_running_loop().time())
 
+    def countdown(self, span: int, since: int | None = None) -> Callable[[], bool]:
+        """A check of whether `span` has passed, counted from `since` if that is in the past.
+
+        The uptime ends it too, so a clock that is set back meanwhile can't stretch a wait.
+        """
+        now = self.clock()
+        left = span if since is None else span - max(0, now - since)
+        by_clock, by_uptime = now + left, self.uptime() + left
+        return lambda: self.clock() > by_clock or self.uptime() > by_uptime
+
     def too_slow(self, began: int) -> bool:
         """Whether a reader of the journal, on any instance, may have passed `began` by now."""
         return self.clock() - began > self.settle - self.skew

@@ -14,13 +14,13 @@ from activity_service.queues.schedules import Schedules
 from activity_service.runtime import Runtime
 from activity_service.settings import Settings
 from activity_service.store import Delete
-from activity_service.times import DAY, day_number, system_clock
+from activity_service.times import DAY, SECOND, day_number, system_clock
 from activity_service.tracking.retiring import Retiring
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
 from tests.resilience.test_followers import BRISK, metric, rows_of
 from tests.support.faults import FaultyStore
 from tests.support.waiting import ShiftedClock, eventually
-from tests.tracking.calls import answer, create, find, indexed, listing, moment, path
+from tests.tracking.calls import REQUESTS, answer, create, find, fresh, indexed, listing, moment, path, update
 
 
 async def until(check):
@@ -162,3 +162,39 @@ async def test_next_run_is_not_counted_from_a_fast_clock_that_is_put_right_befor
     reading.release()
     await acting
     assert (await fast.triggers.read("t")).due == trigger.due + 60 * 10**6
+
+
+@pytest.mark.parametrize("in_line", [False, True])
+async def test_wait_for_a_stalled_rival_ends_though_a_fast_clock_is_put_right_meanwhile(serve, store, in_line):
+    clock, stalling, watched, rival = ShiftedClock(7 * 3600), FaultyStore(store), FaultyStore(store), fresh()
+    stalled, api = [await serve(store=each, clock=clock, followers=False) for each in (stalling, watched)]
+    db1 = {"exclusive": "host", "data": {"indices": ["host"], "host": "db1"}}
+    holder = await create(api, **db1) if in_line else None
+    committing = stalling.hold("swap", REQUEST)
+    posting = asyncio.create_task(stalled.post(f"{REQUESTS}?on_conflict=wait", json=db1 | {"uuid": rival}))
+    await committing.reached()
+
+    async def take_the_entity():
+        if holder:
+            await update(api, holder, state=2)
+        return await create(api, **db1)
+
+    looking = watched.hold("get", REQUEST, when=lambda call: call.key == (rival,))
+    taking = asyncio.create_task(take_the_entity())
+    await looking.reached()
+    clock.advance(-7 * 3600)
+    looking.release()
+
+    taken = await taking
+    committing.release()
+    assert answer(await posting, 201)["status"] == "blocked"
+    assert taken["status"] != "blocked"
+
+
+@pytest.mark.parametrize(("jump", "passed", "over"), [(0, 9, False), (0, 11, True), (-3600, 11, True), (11, 0, True)])
+def test_countdown_ends_by_whichever_clock_is_further(jump, passed, over):
+    runtime = Runtime(None, Settings(), lambda: DAY)
+    runtime.uptime = lambda: 0
+    is_over = runtime.countdown(10 * SECOND)
+    runtime.clock, runtime.uptime = lambda: DAY + (passed + jump) * SECOND, lambda: passed * SECOND
+    assert is_over() == over

@@ -53,7 +53,7 @@ class Overtaken(Problem):
 class _Change(Generic[T]):
     rule: Rule[T]
     basis: str | Literal[_Any.ROW] | None
-    give_up: int
+    is_overdue: Callable[[], bool]
     answer: asyncio.Future[Step[T]]
 
 
@@ -151,7 +151,7 @@ class Ledger(Generic[T]):
             self._waiting[subject] = []
             self._runtime.tasks.spawn(self._take_turns(subject, head))
         basis = head.write_id if head and tied else _Any.ROW
-        self._waiting[subject].append(_Change(rule, basis, self._runtime.clock() + _PATIENCE, answer))
+        self._waiting[subject].append(_Change(rule, basis, self._runtime.countdown(_PATIENCE), answer))
         return answer
 
     async def fence(self, subject: str, stamp: int, head: Head[T]) -> Head[T]:
@@ -201,10 +201,9 @@ class Ledger(Generic[T]):
                 change.answer.cancel()
 
     def _next_fold(self, unanswered: list[_Change[T]], waiting: list[_Change[T]]) -> list[_Change[T]]:
-        now = self._runtime.clock()
         changes = unanswered + waiting
         for change in changes:
-            if now > change.give_up:
+            if change.is_overdue():
                 _answer(change, Unavailable("The write found no turn in time, and was not applied. Try again."))
         changes = [change for change in changes if not change.answer.done()]
         waiting[:] = changes[_MOST_IN_A_FOLD:]
@@ -304,7 +303,7 @@ class Ledger(Generic[T]):
 
     async def _swap_for_certain(self, subject: str, old: Head[T], new: Head[T], row: Row) -> bool:
         """An unknown swap is sent again. If it then loses, it may have lost to itself, and the lineage tells."""
-        give_up = self._runtime.clock() + _PATIENCE
+        is_overdue = self._runtime.countdown(_PATIENCE)
         for attempt in range(_MOST_SENDS):
             outcome = await self._swap(subject, old, new, row)
             if outcome is Swap.APPLIED or (outcome is Swap.LOST and attempt == 0):
@@ -313,7 +312,7 @@ class Ledger(Generic[T]):
                 if row["write_id"] in found.lineage or found.lineage.reaches(old.write_id):
                     return row["write_id"] in found.lineage
                 break
-            if self._runtime.clock() > give_up:
+            if is_overdue():
                 break
             await self._runtime.pause(attempt, most=0.3)
         raise Unavailable("The store did not say whether the write was applied. Read the record, or try again.")

@@ -59,10 +59,10 @@ class Locks(Generic[T]):
     @asynccontextmanager
     async def turn(self, name: Key) -> AsyncIterator[Callable[[], None]]:
         """Takers in one process go one by one, so that they don't fight in Paxos. Yields a check of their patience."""
-        give_up = self._runtime.clock() + _PATIENCE
+        is_overdue = self._runtime.countdown(_PATIENCE)
 
         def persist() -> None:
-            if self._runtime.clock() > give_up:
+            if is_overdue():
                 raise Unavailable("Too many writers want the same thing at once. Try again.")
 
         async with self._turns.setdefault(name, asyncio.Lock()):
@@ -103,12 +103,12 @@ class Locks(Generic[T]):
     async def holder(self, lock: Row) -> T | None:
         """None means that this ticket is not held, and never will be."""
         subject = lock["holder"]
-        give_up = min(self._runtime.clock(), lock["taken"]) + TAKER_PATIENCE
+        is_overdue = self._runtime.countdown(TAKER_PATIENCE, since=lock["taken"])
         for attempt in itertools.count():
             head = await self._ledger.head(subject)
             if (head.write_id or "") != lock["basis"]:
                 break
-            if self._runtime.clock() >= give_up:
+            if is_overdue():
                 head = await self._ledger.fence(subject, max(self._runtime.clock(), head.stamp + 1), head)
                 if (head.write_id or "") != lock["basis"]:
                     break

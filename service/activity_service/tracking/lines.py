@@ -144,9 +144,9 @@ class Lines:
     async def _end_doubt(self, key: Row) -> Head[Record]:
         """The key's writer may be about to commit. It is given a moment, and is then fenced."""
         runtime = self._runtime
-        give_up = min(runtime.clock(), key["stamp"]) + TAKER_PATIENCE
+        is_overdue = runtime.countdown(TAKER_PATIENCE, since=key["stamp"])
         for attempt in itertools.count():
-            if (head := await self._ledger.head(key["uuid"])).stamp >= key["stamp"] or runtime.clock() >= give_up:
+            if (head := await self._ledger.head(key["uuid"])).stamp >= key["stamp"] or is_overdue():
                 break
             await runtime.pause(attempt)
         return await self._ledger.fence(key["uuid"], min(key["stamp"], max(runtime.clock(), head.stamp + 1)), head)
