@@ -1,11 +1,11 @@
 """`@pytest.mark.alone`: no other test runs beside this one.
 
 The service turns away a call that takes too long. A test that loads it fully would meet that limit or not, depending
-on what the other test processes happened to be doing.
+on what the other test processes happened to be doing. Windows has no `flock`, so there it only runs at the end.
 """
 
-import fcntl
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,8 +28,10 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
     """Locks the folder that xdist's workers share. It goes first, so the wait is outside a test's time limit."""
-    if not hasattr(item.config, "workerinput"):
+    if sys.platform == "win32" or not hasattr(item.config, "workerinput"):
         return (yield)
+    import fcntl
+
     folder = os.open(Path(item.config.option.basetemp).parent, os.O_RDONLY)
     try:
         fcntl.flock(folder, fcntl.LOCK_EX if _runs_alone(item) else fcntl.LOCK_SH)
