@@ -41,7 +41,12 @@ GATEWAY = web.AppKey("gateway", Gateway)
 
 
 def create_app(
-    settings: Settings, *, store: Store | None = None, clock: Clock = system_clock, api: bool = True
+    settings: Settings,
+    *,
+    store: Store | None = None,
+    clock: Clock = system_clock,
+    tick_scale: float = 1.0,
+    api: bool = True,
 ) -> web.Application:
     """The app opens its store when it starts. One that is passed in is used instead, and is left open.
 
@@ -56,7 +61,7 @@ def create_app(
         app.on_response_prepare.append(partial(cors.add_headers, access))
 
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
-        async with running(settings, store, clock) as service:
+        async with running(settings, store, clock, tick_scale) as service:
             app[SERVICE] = service
             for endpoint, handler in _routes(service, api):
                 gateway.add(app, endpoint, handler, budgets_of(service.runtime))
@@ -68,13 +73,13 @@ def create_app(
 
 @asynccontextmanager
 async def running(
-    settings: Settings, store: Store | None = None, clock: Clock = system_clock
+    settings: Settings, store: Store | None = None, clock: Clock = system_clock, tick_scale: float = 1.0
 ) -> AsyncIterator[Service]:
     async with AsyncExitStack() as stack:
         if store is None:
             store = await open_store(settings.store, TABLES, wait=settings.store_wait, shards=settings.shards)
             stack.push_async_callback(store.close)
-        service = Service(Runtime(store, settings, clock))
+        service = Service(Runtime(store, settings, clock, tick_scale=tick_scale))
         stack.push_async_callback(service.stop)
         service.start()
         yield service

@@ -102,12 +102,19 @@ class Ending:
 
 class Runtime:
     def __init__(
-        self, store: Store, settings: Settings, clock: Clock = system_clock, random: Random | None = None
+        self,
+        store: Store,
+        settings: Settings,
+        clock: Clock = system_clock,
+        random: Random | None = None,
+        tick_scale: float = 1.0,
     ) -> None:
+        """`tick_scale` multiplies the pauses between the runs of each duty, and between the renewals of leases."""
         self.store = store
         self.settings = settings
         self.clock = clock
         self.random = random or SystemRandom()
+        self.tick_scale = tick_scale
         self.tasks = Tasks()
         self.instance = self.token()
         self.settle = micros(settings.settle_time)

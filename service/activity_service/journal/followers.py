@@ -105,7 +105,7 @@ class Followers:
         self._me = runtime.instance + _MARK
 
     def start(self) -> None:
-        self._ticking = self._runtime.tasks.spawn(repeat("leases", _TICK, self._tick))
+        self._ticking = self._runtime.tasks.spawn(repeat("leases", _TICK * self._runtime.tick_scale, self._tick))
 
     async def stop(self) -> None:
         """Hand the shards back, so that no other follower has to wait for the leases to run out."""
@@ -157,7 +157,8 @@ class Followers:
         lease = Lease(self._runtime, shard, self._rows.get(shard))
         if await lease.hold():
             duties = [duty for duty in self._duties if shard == 0 or not duty.alone]
-            chores = (repeat(duty.name, duty.every, partial(duty.run, lease)) for duty in duties)
+            scale = self._runtime.tick_scale
+            chores = (repeat(duty.name, duty.every * scale, partial(duty.run, lease)) for duty in duties)
             self._held[shard] = lease, [self._runtime.tasks.spawn(chore) for chore in chores]
 
     async def _give_up(self, shard: int) -> None:
