@@ -24,6 +24,7 @@ class Queue(Shape):
     delayed = Whole("Jobs that are not due yet.", 0, MOST_COUNTED, dump_only=True)
     running = Whole("Jobs that a worker holds.", 0, MOST_COUNTED, dump_only=True)
     oldest_ready_seconds = Number("The longest wait of a ready job. Null with none.", 0, MAX_COUNT, dump_only=True)
+    blocked = Whole("Jobs that wait in line for an entity.", 0, MOST_COUNTED, dump_only=True)
     capped = Flag(f"One of the counts stopped at {MOST_COUNTED:,}.", dump_only=True)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Set
 from typing import NamedTuple
 
 from activity_service.journal.ledger import ROWS_A_READ, Ledger
@@ -9,11 +10,12 @@ from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row
 from activity_service.times import SECOND
-from activity_service.tracking.keys import lease_index, queue_index, timer_value
+from activity_service.tracking.keys import QUEUED, lease_index, queue_index, queued_text, timer_value
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.tables import REQUEST_INDEX
 
 MOST_COUNTED = 10_000
+_MOST_CHECKED = 4 * ROWS_A_READ
 
 
 class Depth(NamedTuple):
@@ -21,6 +23,7 @@ class Depth(NamedTuple):
     delayed: int
     running: int
     oldest_ready_seconds: float | None
+    blocked: int
     capped: bool
 
 
@@ -47,6 +50,8 @@ class Depths:
                 if key["stamp"] > seen.get(key["uuid"], (0, 0))[0]:
                     seen[key["uuid"]] = key["stamp"], group
         counts = Counter(group for _, group in seen.values())
+        capped = max(counts.values(), default=0) > MOST_COUNTED
+        blocked, more = await self._blocked(queue, seen.keys(), sure=not capped)
         ready = [key for key in ready if seen[key["uuid"]] == (key["stamp"], 1)]
         stale, since = await self._oldest(queue, ready, now)
         return Depth(
@@ -54,8 +59,25 @@ class Depths:
             delayed=min(MOST_COUNTED, counts[2]),
             running=min(MOST_COUNTED, counts[0]),
             oldest_ready_seconds=None if since is None else round(max(0, now - since) / SECOND, 3),
-            capped=max(counts.values(), default=0) > MOST_COUNTED,
+            blocked=min(MOST_COUNTED, blocked),
+            capped=capped or more,
         )
+
+    async def _blocked(self, queue: str, timed: Set[str], *, sure: bool) -> tuple[int, bool]:
+        """The jobs that have not started and have no timer in the queue, and whether there may be more.
+
+        A job that came during the count looks like one, so the newest are checked against their rows. If `timed` is
+        only a part, any job may look like one, and only those that were checked count.
+        """
+        own, most = Bound((queued_text(queue, None) + "\0",)), MOST_COUNTED + (len(timed) if sure else 0)
+        keys = await self._keys(QUEUED, most, start=own, end=own)
+        keys.sort(key=lambda key: key["stamp"], reverse=True)
+        uuids = list(dict.fromkeys(key["uuid"] for key in keys if key["uuid"] not in timed))
+        count = len(uuids[_MOST_CHECKED:]) if sure else 0
+        for start in range(0, min(len(uuids), _MOST_CHECKED), ROWS_A_READ):
+            heads = await self._ledger.heads(uuids[start : start + ROWS_A_READ])
+            count += sum(1 for head in heads.values() if head.item and head.item.blocked and head.item.queue == queue)
+        return count, len(keys) > most or count > MOST_COUNTED
 
     async def _keys(self, name: str, most: int, start: Bound | None = None, end: Bound | None = None) -> list[Row]:
         """All the keys in a span, or else more than `most`, with the first of each shard among them."""

@@ -25,13 +25,14 @@ OLDEST = Gauge(
 PAUSED = Gauge("activity_queue_paused", "1 if a queue is paused.", ["queue"], multiprocess_mode="livemostrecent")
 
 NAME = "queues"
+_BLOCKED = "queues:blocked"  # Release 1.1 reads the checkpoint NAME too, and fails on a longer measure.
 _EVERY = 15.0
 _REST = 9  # It rests this many times as long as it works.
-_STATUSES = ("ready", "delayed", "running")
+_STATUSES = ("ready", "delayed", "running", "blocked")
 
 _Measure = Sequence[float]
 """The oldest wait; 1 if it is paused; and the jobs in each of `_STATUSES`. It is stored in a checkpoint."""
-_EMPTY: _Measure = (0, 0, 0, 0, 0)
+_EMPTY: _Measure = (0, 0, 0, 0, 0, 0)
 
 _labels = QueueLabels()
 
@@ -48,16 +49,18 @@ class QueueGauges:
 
     async def _survey(self, lease: Lease) -> bool:
         paused = await self._pauses.names()
-        measures: dict[str, _Measure] = dict.fromkeys(paused, (0, 1, 0, 0, 0))
+        measures: dict[str, _Measure] = dict.fromkeys(paused, (0, 1, 0, 0, 0, 0))
         async for queue in self._queues():
             working = self._runtime.uptime()
             depth = await self._depths.of(queue)
             oldest = depth.oldest_ready_seconds or 0
-            measures[queue] = oldest, int(queue in paused), depth.ready, depth.delayed, depth.running
+            measures[queue] = oldest, int(queue in paused), depth.ready, depth.delayed, depth.running, depth.blocked
             await asyncio.sleep(min(_EVERY, _REST * (self._runtime.uptime() - working) / SECOND))
         worst = sorted(measures, key=lambda queue: tuple(measures[queue]), reverse=True)
         rest = {OTHERS: _combined([measures[queue] for queue in worst[MOST_QUEUES:]])} if worst[MOST_QUEUES:] else {}
-        lease.checkpoints[NAME] = {queue: measures[queue] for queue in worst[:MOST_QUEUES]} | rest
+        kept = {queue: measures[queue] for queue in worst[:MOST_QUEUES]} | rest
+        lease.checkpoints[NAME] = {queue: measure[:-1] for queue, measure in kept.items()}
+        lease.checkpoints[_BLOCKED] = {queue: measure[-1] for queue, measure in kept.items() if measure[-1]}
         return False
 
     async def _queues(self) -> AsyncIterator[str]:
@@ -77,8 +80,9 @@ def _combined(measures: Sequence[_Measure]) -> _Measure:
 
 def _report(checkpoints: Sequence[JsonObject]) -> None:
     measures: dict[str, list[_Measure]] = {label: [] for label in _labels.known}
+    blocked = checkpoints[0].get(_BLOCKED, {})
     for queue, measure in checkpoints[0].get(NAME, {}).items():
-        measures.setdefault(_labels.of(queue), []).append(measure)
+        measures.setdefault(_labels.of(queue), []).append((*measure, blocked.get(queue, 0)))
     for label, each in measures.items():
         oldest, paused, *counts = _combined(each)
         OLDEST.labels(label).set(oldest)
