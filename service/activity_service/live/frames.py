@@ -9,6 +9,7 @@ from activity_service.jsontext import JsonObject
 from activity_service.live.connections import Connection
 from activity_service.live.values import Value, Values
 from activity_service.settings import MAX_TTL
+from activity_service.tracking.steering import check_value_change
 from activity_service.web.access import WRITE, Caller
 from activity_service.web.fields import Anything, Name, Shape, Text, Whole
 from activity_service.web.gateway import Bug
@@ -89,6 +90,7 @@ class Frames:
             self._caller.require((WRITE,))
         elif not token.may_set(value.name):
             raise Forbidden(f"name: the token may not set {quoted(value.name)}. Add it to its set.", code="not_granted")
+        check_value_change(self._caller, value.name)
         stored, _ = await self._values.put(value)
         return {"version": stored.version}
 

@@ -13,6 +13,8 @@ from activity_service.tracking.grants import may_read_request
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.record import Record
 from activity_service.tracking.shapes import show
+from activity_service.tracking.steering import check_value_read
+from activity_service.web.access import NOBODY
 from activity_service.web.tokens import Token
 
 VALUES = Rendering("name", show_value)
@@ -59,3 +61,4 @@ class RequestTopic(_RecordTopic[Record]):
 class ValueTopic(_RecordTopic[Value]):
     def __init__(self, runtime: Runtime, changes: Changes[Value], text: str) -> None:
         super().__init__(runtime, changes, VALUES, require_name(text, "topic"))
+        check_value_read(NOBODY, self._subject)  # A topic doesn't know its subscriber's scopes.

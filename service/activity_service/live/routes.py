@@ -11,6 +11,7 @@ from activity_service.live.connections import Hub
 from activity_service.live.values import Value, Values, show_value
 from activity_service.store import Row, Table
 from activity_service.times import CursorTime, format_optional, format_time
+from activity_service.tracking import steering
 from activity_service.web.access import READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import Anything, Name, Shape, Text, Time
@@ -75,6 +76,7 @@ class ValueRoutes:
     @Endpoint("GET", VALUE, (READ,), {200: NamedValue}, token=_reads_value)
     async def read(self, call: Call) -> web.Response:
         """Read a named value."""
+        steering.check_value_read(call.caller, call.name("name"))
         value = await self._values.read(call.name("name"))
         return reply(show_value(value), headers=etag(value.version))
 
@@ -83,6 +85,7 @@ class ValueRoutes:
     )
     async def put(self, call: Call) -> web.Response:
         """Set a named value."""
+        steering.check_value_change(call.caller, call.name("name"))
         sent = Value(name=call.name("name"), value=call.body["value"], ttl=call.body.get("ttl") or 0)
         value, made = await self._values.put(sent, call.precondition)
         return reply(show_value(value), 201 if made else 200, etag(value.version))
@@ -90,6 +93,7 @@ class ValueRoutes:
     @Endpoint("DELETE", VALUE, (WRITE,), {204: None}, headers=IF_MATCH, token=_sets_value)
     async def delete(self, call: Call) -> web.Response:
         """Remove a named value."""
+        steering.check_value_change(call.caller, call.name("name"))
         await self._values.delete(call.name("name"), call.precondition)
         return no_content()
 

@@ -6,5 +6,6 @@ Writing: `tracker`, `writing`, `notes`. One request for an entity: `entities`, `
 Queries: `query`, `planning`, `scanning`, `finder`. Where they look: `catalog`, `history`.
 Matching a query without the index: `labels` for writes, `grants` for user tokens.
 Background tasks: `deadlines`, `repair`, `sweep`, `retiring`, `backfill`.
+Who may steer a wrapper: `steering`.
 HTTP: `routes`, `shapes`, `batches`, `operations`, `waiting`. Tables: `tables`. A metric: `outcomes`.
 """

@@ -11,14 +11,16 @@ from aiohttp import web
 from msgspec import Raw
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.budgets import LIGHT_BYTES, Account, Budget, budgets_of
 from activity_service.errors import Invalid, OverLimit, Problem, TooLarge, Unavailable
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime, cancel
 from activity_service.times import SECOND
+from activity_service.tracking.keys import keying_of, weight_of
 from activity_service.tracking.shapes import CreateParameters, Request
+from activity_service.tracking.steering import check_post
 from activity_service.tracking.tracker import Draft, Tracker
-from activity_service.web.access import WRITE
+from activity_service.web.access import WRITE, Caller
 from activity_service.web.bodies import read_bytes
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Object, Shape, Text, Whole, many
@@ -27,6 +29,7 @@ from activity_service.web.replies import problem_document, reply
 MAX_ITEMS = 1000
 MAX_BYTES = 8 * 1024 * 1024
 _AT_ONCE = 100
+_KEYS_AT_ONCE = 4 * 1024 * 1024  # Bytes. With more in line for the budget, other callers' keys would wait for them all.
 _STARTS_WITHIN = 12 * SECOND  # A write may take ten seconds more, and the call must answer for each item.
 _REQUEST = Request()
 
@@ -66,18 +69,19 @@ class BatchRoutes:
     async def create(self, call: Call) -> web.Response:
         """Track up to 1,000 requests, in a body of at most 8 MiB.
 
-        Each stands or falls alone, as a single POST does. Those for one entity, or with one uuid, apply in order.
+        Each stands or falls alone, as a single POST does. Those for one entity, or with one uuid, apply in order,
+        and once one of them is 503, so are the rest.
         """
         with Account(self._budgets.bodies) as account:
             raw = await read_bytes(call.request, account, MAX_BYTES)
             await self._budgets.pace(len(raw))
             items = _items_in(raw, call.request.charset)
             del raw
-            return reply({"items": await self._create_all(items, call.parameters.get("on_conflict"))})
+            return reply({"items": await self._create_all(items, call.caller, call.parameters.get("on_conflict"))})
 
-    async def _create_all(self, items: list[Raw], on_conflict: str | None) -> list[JsonObject]:
+    async def _create_all(self, items: list[Raw], caller: Caller, on_conflict: str | None) -> list[JsonObject]:
         """An item is parsed only when it can be started, and takes its part of the budget until it is done."""
-        give_up, places = self._runtime.uptime() + _STARTS_WITHIN, asyncio.Semaphore(_AT_ONCE)
+        give_up, places = self._runtime.uptime() + _STARTS_WITHIN, Budget(_KEYS_AT_ONCE)
         latest: dict[Hashable, asyncio.Task[JsonObject]] = {}
         results: list[JsonObject | asyncio.Task[JsonObject]] = []
 
@@ -85,6 +89,8 @@ class BatchRoutes:
             if earlier:
                 await asyncio.wait(earlier)
             try:
+                if any(task.result()["status"] == Unavailable.status for task in earlier):
+                    raise Unavailable("An earlier item for its entity or uuid failed. Send both again, in order.")
                 self._check_time(give_up)
                 record, made = await self._tracker.commit(draft, replace_holder=on_conflict == "replace")
             except Problem as problem:
@@ -93,16 +99,17 @@ class BatchRoutes:
 
         try:
             for item in items:
-                await places.acquire()
                 with ExitStack() as held:
-                    held.callback(places.release)
+                    await (place := held.enter_context(Account(places))).take(_KEYS_AT_ONCE // _AT_ONCE)
                     try:
                         self._check_time(give_up)
                         sent = await self._parse(item, held.enter_context(Account(self._budgets.parsed)))
+                        check_post(caller, sent)
                         draft = self._tracker.draft(sent, wait=on_conflict == "wait")
                     except Problem as problem:
                         results.append(_refused(problem))
                         continue
+                    await place.cover(weight_of(keying_of(draft.record)))
                     names = [name for name in (draft.record.uuid, draft.record.indexing.entity) if name]
                     task = asyncio.create_task(create(draft, {latest[name] for name in names if name in latest}))
                     task.add_done_callback(partial(_let_go, held.pop_all()))

@@ -5,7 +5,7 @@ from aiohttp import web
 from activity_service.errors import Forbidden
 from activity_service.jsontext import JsonObject
 from activity_service.times import CursorTime
-from activity_service.tracking import shapes
+from activity_service.tracking import shapes, steering
 from activity_service.tracking.attempts import attempts_of
 from activity_service.tracking.definitions import is_reserved
 from activity_service.tracking.finder import Finder
@@ -53,6 +53,7 @@ class TrackingRoutes:
         The same POST again is 200, with the record as it now stands. Other content under that uuid is 409
         `uuid_in_use`, and an entity that is taken is 409 `entity_busy`.
         """
+        steering.check_post(call.caller, call.body)
         choice = call.parameters.get("on_conflict")
         record, made = await self._tracker.create(call.body, replace_holder=choice == "replace", wait=choice == "wait")
         if not made:
@@ -105,8 +106,9 @@ class TrackingRoutes:
                 "Lease-Token: a work key reports only on what it holds. Send the claim's token.",
                 code="insufficient_scope",
             )
+        admin, steers = ADMIN in call.caller.scopes, steering.may_steer(call.caller)
         record, warnings = await self._tracker.edit(
-            uuid_in(call), call.body, call.precondition, token, work_key=work_key, admin=ADMIN in call.caller.scopes
+            uuid_in(call), call.body, call.precondition, token, work_key=work_key, admin=admin, steers=steers
         )
         shown = show(record, call.clock())
         return reply(shown | {"warnings": [*shown["warnings"], *warnings]}, headers=etag(record.version))
@@ -121,15 +123,14 @@ class TrackingRoutes:
     async def keys(self, call: Call) -> web.Response:
         """List the keys by which a request is found."""
         record = await self._tracker.read(uuid_in(call))
-        keys = [key for key in keys_of(record, shards=1) if not is_reserved(key.key_name)]
+        keys = enumerate(key for key in keys_of(record, shards=1) if not is_reserved(key.key_name))
         paging = Paging(call.parameters, ["keys", record.uuid])
-        return reply(
-            paging.among(list(enumerate(keys)), int, lambda each: each[0], lambda each: shapes.show_key(each[1]))
-        )
+        async with self._tracker.room_for_keys(record):
+            return reply(paging.among(list(keys), int, lambda each: each[0], lambda each: shapes.show_key(each[1])))
 
     @Endpoint("GET", f"{ONE}/history", (READ,), {200: page_of(shapes.Version)}, parameters=PageParameters)
     async def history(self, call: Call) -> web.Response:
-        """List a request's state changes and its latest 50 versions, oldest first."""
+        """List a request's state changes, its latest 50 changes of message and its latest 50 versions, oldest first."""
         record = await self._tracker.read(uuid_in(call))
         paging = Paging(call.parameters, ["history", record.uuid])
         return reply(paging.among(record.history, int, lambda moment: moment.version, shapes.show_moment))

@@ -2,11 +2,13 @@
 
 import uuid as uuids
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from activity_service.budgets import budgets_of
 from activity_service.errors import Conflict, Invalid, NotFound, Unavailable
 from activity_service.journal.heads import Head
 from activity_service.journal.ledger import Ledger
@@ -16,10 +18,11 @@ from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
 from activity_service.settings import listed
-from activity_service.tracking import rules, work
+from activity_service.tracking import rules, steering, work
 from activity_service.tracking.catalog import Catalog
 from activity_service.tracking.definitions import LISTS, declared_in
 from activity_service.tracking.entities import Entities, ticket_held
+from activity_service.tracking.keys import keying_of, weight_of
 from activity_service.tracking.lines import Lines
 from activity_service.tracking.record import Record
 from activity_service.tracking.redaction import Redactor, stored_forms
@@ -93,6 +96,9 @@ class Tracker:
     async def read(self, uuid: str) -> Record:
         return _present(uuid, await self.ledger.read(uuid))
 
+    def room_for_keys(self, record: Record) -> AbstractAsyncContextManager[None]:
+        return budgets_of(self._runtime).keys.reserve(2 * weight_of(keying_of(record)))
+
     async def update(
         self,
         uuid: str,
@@ -114,6 +120,7 @@ class Tracker:
         *,
         work_key: bool,
         admin: bool = False,
+        steers: bool = False,
     ) -> Edit:
         """An update, with what its sender should be told."""
         url, clean, erased = sent.get("url"), self._redact(sent), False
@@ -123,6 +130,8 @@ class Tracker:
             nonlocal erased
             # A record that was stored under a weaker redaction can still be read and sent back.
             fields = clean | {"url": url} if url is not None and url == record.url else clean
+            if not steers:
+                steering.check_update(record, fields)
             erased = not (admin or work_key) and work.diverts_secrets(record, fields)
             return rules.report(record, fields | {"secrets": None} if erased else fields, now, token, work_key=work_key)
 
