@@ -93,6 +93,7 @@ async def nginx(tmp_path):
         await process.wait()
 
 
+@pytest.mark.slow
 async def test_events_pass_nginx_as_it_comes_and_the_socket_with_the_manuals_lines(api, nginx):
     (documented,) = re.findall(r"```nginx\n(.*?)```", (CHECKOUT / "docs" / "live.md").read_text("utf-8"), re.DOTALL)
     plain = await nginx(f"location / {{ proxy_pass {api.url}; }}")
