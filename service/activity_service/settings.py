@@ -92,6 +92,7 @@ class Settings:
     webhook_retries: str = setting(_RETRIES, "The seconds to wait after each failed try of a delivery.")
     webhook_timeout: float = setting(15.0, "Seconds that one try of a delivery may take.", within=(0.05, 300))
     webhook_deny: str = setting("169.254.0.0/16,fe80::/10", "The networks that webhooks never call.")
+    webhook_proxy: str = setting("", "The proxy for all of webhooks' HTTP calls, as http://[USER:PASSWORD@]HOST:PORT.")
 
     log_level: str = setting("info", "The least severe lines to log.", among=("debug", "info", "warning", "error"))
     log_format: str = setting("auto", "auto is text on a terminal, and JSON elsewhere.", among=("auto", "json", "text"))
@@ -105,7 +106,7 @@ class Settings:
             raise refusal("no_auth", "can't be combined with keys; drop one of the two")
         if self.clock_skew >= self.settle_time:
             raise refusal("clock_skew", f"must be less than {flag('settle_time')}")
-        for name in ("public_url", "directory_url"):
+        for name in ("public_url", "directory_url", "webhook_proxy"):
             if url := getattr(self, name):
                 _check_url(name, url)
         self.origins()

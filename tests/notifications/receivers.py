@@ -53,7 +53,8 @@ class Receiver:
         return self.received
 
     async def _handle(self, request):
-        self.received.append(Received(request.path_qs, dict(request.headers), await request.read()))
+        body = b"" if request.method == "CONNECT" else await request.read()
+        self.received.append(Received(request.raw_path, dict(request.headers), body))
         reply = self.replies.pop(0) if self.replies else 200
         return (
             web.Response(status=reply) if isinstance(reply, int) else await reply(request) if callable(reply) else reply

@@ -2,13 +2,13 @@
 
 import asyncio
 import ipaddress
-from email.utils import formatdate
+import time
 
 import pytest
 from aiohttp import web
 from prometheus_client import REGISTRY
 
-from activity_service.notifications import senders
+from activity_service.notifications import shares
 from activity_service.notifications.deliveries import Delivery, delivery_id
 from activity_service.notifications.networks import DENIED, is_denied
 from activity_service.notifications.tables import DELIVERY
@@ -49,23 +49,42 @@ async def test_delivery_outlasts_a_day_of_outage(serve, receiver):
     await fail(api)
     for attempt, pause in enumerate((43200, 50000), 1):
         (waiting,) = await settled(api, until=tried(attempt))
-        assert moment(waiting["next_attempt"]).timestamp() - clock() / 1e6 == pytest.approx(pause, abs=30)
+        wait = moment(waiting["next_attempt"]).timestamp() - clock() / 1e6
+        assert 0.8 * pause - 30 < wait < 1.2 * pause
         await api.stop()
-        clock.advance(pause)
+        clock.advance(wait)
         api = await serve(clock=clock, webhook_retries="43200,50000", **QUICK)
     assert [each["status"] for each in await settled(api)] == ["delivered"]
 
 
-@pytest.mark.parametrize("as_date", [False, True])
-async def test_retry_after_is_heeded(serve, receiver, as_date):
+@pytest.fixture
+def east_of_greenwich(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.mark.parametrize(
+    "form", ["900", "%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %e %H:%M:%S %Y"]
+)
+async def test_retry_after_is_heeded(serve, receiver, east_of_greenwich, form):
     api, now = await serve(followers=False), ShiftedClock()() / 1e6
-    receiver.replies = [
-        web.Response(status=429, headers={"Retry-After": formatdate(now + 900, usegmt=True) if as_date else "900"})
-    ]
+    receiver.replies = [web.Response(status=429, headers={"Retry-After": time.strftime(form, time.gmtime(now + 900))})]
     await subscribe(api, url=receiver.url)
     await fail(api)
     (waiting,) = await settled(api, until=tried(1))
     assert moment(waiting["next_attempt"]).timestamp() - now == pytest.approx(900, abs=30)
+
+
+async def test_deliveries_that_fail_together_are_not_tried_again_together(serve, receiver):
+    api = await serve(webhook_retries="10000", **QUICK)
+    receiver.replies = [500] * 20
+    await subscribe(api, url=receiver.url)
+    await asyncio.gather(*(fail(api) for _ in range(20)))
+    times = [moment(each["next_attempt"]).timestamp() for each in await settled(api, 20, until=tried(1))]
+    assert 1000 < max(times) - min(times) < 4100
 
 
 async def test_410_disables_the_webhook(serve, receiver):
@@ -147,7 +166,7 @@ async def test_burst_is_delivered_once_each_while_another_receiver_hangs(serve, 
     await journal_is_read(api)
     told = [each.verified(secret)["data"]["uuid"] for each in healthy.received]
     assert sorted(told) == sorted(each["uuid"] for each in failed)
-    assert len(hanging.received) == senders.SHARE
+    assert len(hanging.received) == shares.SHARE
     await api.stop()
     await serve(webhook_timeout=200, **QUICK)  # A follower counts when it starts.
     await eventually(lambda: REGISTRY.get_sample_value("activity_webhook_backlog", {"webhook": stuck}) == 300, 40, 0.2)

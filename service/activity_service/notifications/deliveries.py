@@ -26,6 +26,8 @@ PENDING, DELIVERED, FAILED = STATUSES = ("pending", "delivered", "failed")
 LISTED_FOR = 7 * DAY
 _PENDING_TTL = 60 * 86400  # Only that of a deleted or disabled webhook gets so old.
 _LONGEST_RETRY_AFTER = 86400
+JITTER = 0.8, 1.2
+"""Each pause is multiplied by a number between these, so that what failed together is not tried again together."""
 _ID = re.compile(r"msg_([0-9a-f]{14})[0-9a-f]{18}")
 
 
@@ -65,6 +67,15 @@ class Delivery(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return _time_in(self.id)
 
 
+class Draft(NamedTuple):
+    """What all the deliveries of one event have in common. It is small, whatever the request holds."""
+
+    event: str
+    stamp: int
+    type: str
+    request: Summary
+
+
 class Result(NamedTuple):
     """How one try went."""
 
@@ -80,20 +91,24 @@ def delivery_id(webhook: str, event: str, stamp: int) -> str:
     return f"msg_{stamp:014x}{hashlib.sha256(f'{webhook} {event}'.encode()).hexdigest()[:18]}"
 
 
-def delivery_of(webhook: str, event: Event) -> Delivery:
-    """The same wherever it is made. Its stamp is the event's, so it never overwrites what a try has written."""
+def draft_of(event: Event) -> Draft:
     told = event.milestone
     summary = Summary(event.uuid, event.created, told.started, told.finished, event.outcome, told.error)
-    identity = delivery_id(webhook, event.id, event.stamp)
-    return Delivery(webhook=webhook, id=identity, type=event.type, request=summary, stamp=event.stamp, due=event.stamp)
+    return Draft(event.id, event.stamp, event.type, summary)
 
 
-def tried(delivery: Delivery, result: Result, pauses: Sequence[float], now: int) -> Delivery:
+def delivery_of(webhook: str, draft: Draft) -> Delivery:
+    """The same wherever it is made. Its stamp is the event's, so it never overwrites what a try has written."""
+    identity, stamp = delivery_id(webhook, draft.event, draft.stamp), draft.stamp
+    return Delivery(webhook=webhook, id=identity, type=draft.type, request=draft.request, stamp=stamp, due=stamp)
+
+
+def tried(delivery: Delivery, result: Result, pauses: Sequence[float], now: int, jitter: float = 1) -> Delivery:
     attempts = delivery.attempts + 1
     after = replace(delivery, attempts=attempts, last_status=result.status, last_error=result.error)
     if result.error is None or attempts > len(pauses):
         return replace(after, status=FAILED if result.error else DELIVERED, due=None)
-    pause = max(pauses[attempts - 1], min(result.retry_after, _LONGEST_RETRY_AFTER))
+    pause = max(pauses[attempts - 1] * jitter, min(result.retry_after, _LONGEST_RETRY_AFTER))
     return replace(after, status=PENDING, due=now + micros(pause))
 
 
@@ -113,9 +128,11 @@ class Deliveries:
         row = await self._store.get(DELIVERY, _key(webhook, identity)) if _ID.fullmatch(identity) else None
         return read_delivery(row["document"]) if row else None
 
-    async def add(self, delivery: Delivery) -> None:
-        for put in puts_of(delivery):
-            await self._store.write([put])
+    async def add(self, *deliveries: Delivery) -> None:
+        puts = list(map(puts_of, deliveries))
+        await self._store.write([each[0] for each in puts])
+        if timers := [timer for each in puts for timer in each[1:]]:
+            await self._store.write(timers)
 
     async def add_untimed(self, delivery: Delivery) -> None:
         """For one that is about to be sent. Should that be cut off, the journal's reader gives it its timer."""

@@ -27,6 +27,7 @@ MISSED_RUN = "missed_run"
 MAX_MONITORS = 1000
 _DEFAULT_GRACE = 5 * MINUTE
 _TICKS_MEASURED = 64
+_NOTED_AT_ONCE = 1000
 
 
 class Monitor(Scheduled, frozen=True, kw_only=True):
@@ -132,13 +133,15 @@ class Monitors:
         """Note each run, so that it counts even if its request is gone by the check."""
         if not any(map(has_events, entries)) or not (matcher := (await self.registry.current()).matcher):
             return
-        puts = [
+        puts = (
             self.run_put(monitor.id, event.created, event.uuid, monitor.lead + monitor.grace)
-            for event in events_in(entries)
+            for entry in entries
+            for event in events_in([entry])
             if not is_miss(event.milestone.error)
             for monitor in matcher.matching(event)
-        ]
-        await self._store.write(puts)
+        )
+        while group := list(itertools.islice(puts, _NOTED_AT_ONCE)):
+            await self._store.write(group)
 
     def run_put(self, monitor: str, created: int, uuid: str, window: int) -> Put:
         ttl = (window + DAY) // SECOND + self._runtime.settings.journal_retention

@@ -18,3 +18,11 @@ def is_denied(host: str, networks: Iterable[Network]) -> bool:
     if forms[-1].is_unspecified:  # To connect to it is to connect to this machine.
         forms.append(ipaddress.ip_address("127.0.0.1" if forms[-1].version == 4 else "::1"))
     return any(form in network for network in networks for form in forms)
+
+
+def is_denied_literal(host: str, networks: Iterable[Network]) -> bool:
+    """Behind a proxy, only the proxy resolves names. A URL whose host is an address can still be judged here."""
+    try:
+        return is_denied(host.strip("[]"), networks)
+    except ValueError:
+        return False

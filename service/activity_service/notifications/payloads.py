@@ -1,17 +1,43 @@
 """What a receiver is sent: the body, and the headers of Standard Webhooks."""
 
+import asyncio
 import base64
 import hmac
 from collections.abc import Sequence
 
+from activity_service.journal.ledger import Ledger
 from activity_service.jsontext import JsonObject, encode
 from activity_service.notifications.deliveries import Delivery, Summary
 from activity_service.notifications.webhooks import SECRET_PREFIX
+from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_optional, format_time
 from activity_service.tracking.record import Record
 from activity_service.tracking.shapes import show
 
 MAX_DATA_BYTES = 64 * 1024
+_READS_AT_ONCE = 16
+
+
+class Bodies:
+    """A request may be a megabyte, and be told to 500 webhooks. So few are read at once, and one read serves many."""
+
+    def __init__(self, runtime: Runtime, requests: Ledger[Record]) -> None:
+        self._runtime = runtime
+        self._requests = requests
+        self._reads = asyncio.Semaphore(_READS_AT_ONCE)
+        self._making: dict[tuple[str | None, int, str], asyncio.Task[bytes]] = {}
+
+    async def of(self, delivery: Delivery) -> bytes:
+        key = delivery.request.uuid if delivery.request else None, delivery.time, delivery.type
+        if key not in self._making:
+            self._making[key] = self._runtime.tasks.spawn(self._make(delivery))
+            self._making[key].add_done_callback(lambda _: self._making.pop(key))
+        return await asyncio.shield(self._making[key])
+
+    async def _make(self, delivery: Delivery) -> bytes:
+        async with self._reads:
+            record = await self._requests.read(delivery.request.uuid) if delivery.request else None
+            return body_of(delivery, record, self._runtime.clock())
 
 
 def is_about(delivery: Delivery, record: Record) -> bool:

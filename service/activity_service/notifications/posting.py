@@ -2,24 +2,30 @@
 
 import asyncio
 import os
+import re
 import socket
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC
 from email.utils import parsedate_to_datetime
+from urllib.parse import quote, urlsplit
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
+from yarl import URL
 
 from activity_service import __version__
 from activity_service.notifications.deliveries import Result
-from activity_service.notifications.networks import DENIED, is_denied
+from activity_service.notifications.networks import DENIED, is_denied, is_denied_literal
+from activity_service.notifications.webhooks import MAX_WEBHOOKS
 from activity_service.settings import Settings
 
 _SHORT_REPLY = 4096
 _SHORT_REPLY_WITHIN = 0.25
-_LOOKUPS_AT_ONCE = 64
+_LONGEST_HEADER = 64 * 1024
+_STRAY_PERCENT = re.compile(r"%(?![0-9A-Fa-f]{2})")
 
 
 class _Denied(OSError):
@@ -27,10 +33,10 @@ class _Denied(OSError):
 
 
 class _Resolver(AbstractResolver):
-    """It has threads of its own, so that names whose lookup hangs don't use up those that calls need."""
+    """It may have a thread for each webhook, so a name whose lookup hangs holds up neither calls nor other names."""
 
     def __init__(self) -> None:
-        self._threads = ThreadPoolExecutor(_LOOKUPS_AT_ONCE, "webhook-lookup")
+        self._threads = ThreadPoolExecutor(MAX_WEBHOOKS, "webhook-lookup")
 
     async def resolve(self, host: str, port: int = 0, family: int = socket.AF_UNSPEC) -> list[ResolveResult]:
         lookup = self._threads.submit(socket.getaddrinfo, host, port, family, socket.SOCK_STREAM)
@@ -48,13 +54,19 @@ class Poster:
 
     def __init__(self, settings: Settings) -> None:
         self._denied = settings.denied_networks()
+        self._proxy = settings.webhook_proxy or None
         self._resolver = _Resolver()
         self._session: aiohttp.ClientSession | None = None
 
     async def post(self, url: str, headers: Mapping[str, str], body: bytes, seconds: float) -> Result:
         try:
+            target = _as_given(url)
+            if self._proxy and is_denied_literal(target.host or "", self._denied):
+                return Result(DENIED)
             async with asyncio.timeout(seconds):
-                response = await self._open().post(url, data=body, headers=headers, allow_redirects=False)
+                response = await self._open().post(
+                    target, data=body, headers=headers, allow_redirects=False, proxy=self._proxy
+                )
         except TimeoutError:
             return Result(f"No reply came within {seconds:g} s.")
         except (aiohttp.ClientError, OSError, ValueError) as error:
@@ -83,6 +95,8 @@ class Poster:
                 timeout=aiohttp.ClientTimeout(),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 auto_decompress=False,
+                max_line_size=_LONGEST_HEADER,
+                max_field_size=_LONGEST_HEADER,
                 headers={"User-Agent": f"activity-service/{__version__}"},
             )
         return self._session
@@ -93,6 +107,14 @@ class Poster:
         if is_denied(address[0], self._denied):
             raise _Denied(DENIED)
         return socket.socket(family, kind, protocol)
+
+
+def _as_given(url: str) -> URL:
+    """yarl would decode `%40` and drop `/./`, which breaks a signed URL. Only what no URL may hold is encoded."""
+    parts = urlsplit(url)
+    rest = _STRAY_PERCENT.sub("%25", f"{parts.path}?{parts.query}" if parts.query else parts.path)
+    origin = URL(f"{parts.scheme}://{parts.netloc}")
+    return URL(str(origin) + quote(rest, safe="%/?:@!$&'()*+,;=[]"), encoded=True)
 
 
 async def _let_go(response: aiohttp.ClientResponse) -> None:
@@ -116,6 +138,10 @@ def _cause_of(error: Exception) -> str:
             return "Its host name could not be resolved."
         case aiohttp.ClientConnectorError() if DENIED in str(error.os_error):
             return DENIED
+        case aiohttp.ClientProxyConnectionError():
+            return "The connection to the proxy failed."
+        case aiohttp.ClientHttpProxyError():
+            return f"The proxy answered {error.status}."
         case aiohttp.ClientConnectorError():
             return f"The connection failed{f': {os.strerror(error.errno)}' if error.errno else ''}."
         case aiohttp.ClientResponseError():
@@ -129,5 +155,6 @@ def _seconds_in(retry_after: str) -> float:
     with suppress(ValueError, OverflowError):
         if retry_after.isdecimal():
             return float(retry_after)
-        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+        date = parsedate_to_datetime(retry_after)  # In asctime's form it names no zone, and means UTC.
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time()
     return 0

@@ -1,11 +1,10 @@
-"""Sends deliveries. Each webhook has its own few senders, so one that hangs holds up no other."""
+"""Sends deliveries. `shares` says how many of each webhook's go at once."""
 
 import asyncio
 import zlib
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
-from weakref import WeakValueDictionary
 
 import structlog
 from msgspec.structs import replace
@@ -15,10 +14,11 @@ from activity_service.journal.followers import Duty, skipping
 from activity_service.journal.leases import Lease
 from activity_service.journal.ledger import Ledger
 from activity_service.notifications import metrics
-from activity_service.notifications.deliveries import FAILED, Deliveries, Delivery, Result, tried
+from activity_service.notifications.deliveries import FAILED, JITTER, Deliveries, Delivery, Result, tried
 from activity_service.notifications.digests import Digests
-from activity_service.notifications.payloads import body_of, headers_of
+from activity_service.notifications.payloads import Bodies, headers_of
 from activity_service.notifications.posting import Poster
+from activity_service.notifications.shares import SHARE, Share, Shares
 from activity_service.notifications.tables import DELIVERY_TIMER
 from activity_service.notifications.webhooks import Webhook, Webhooks
 from activity_service.runtime import Runtime
@@ -29,8 +29,6 @@ from activity_service.tracking.record import Record
 log = structlog.get_logger()
 
 NAME = "deliveries"
-SHARE = 16
-"""Of one webhook's deliveries, how many a process sends at once."""
 _GONE = 410
 _WEBHOOKS_KEPT = 2 * SECOND
 _MOST_COUNTED = 10_000
@@ -52,39 +50,36 @@ class Senders:
         self._runtime = runtime
         self._webhooks = webhooks
         self._deliveries = deliveries
-        self._requests = requests
+        self._bodies = Bodies(runtime, requests)
         self._digests = digests
         self._pauses = runtime.settings.retry_pauses()
         self._lease = micros(runtime.settings.webhook_timeout) + runtime.settle
-        self._shares: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
+        self._shares = Shares(runtime)
         self._draining: set[str] = set()
         self._sending: set[str] = set()
 
     async def begin(self, hook: Webhook, delivery: Delivery) -> None:
-        """Store a delivery that this process has just made. It returns without waiting for the receiver."""
-        share = self._share_of(hook)
-        if not (hook.url and hook.enabled) or share.locked():
-            await self._deliveries.add(delivery)
-        else:
-            await share.acquire()
-            self._spawn(share, delivery.id, self._send_new(hook, delivery))
+        """Store and send a delivery that this process has just made. It waits for a sender, but not for the receiver.
+
+        If none is free well before the journal's reader may come to the event, the delivery is left to that reader.
+        """
+        runtime, share = self._runtime, self._shares.of(hook)
+        patience = (runtime.settle - runtime.skew) * 3 // 4 - max(0, runtime.clock() - delivery.time)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience / SECOND):
+                if await share.take():
+                    self._spawn(share, delivery.id, self._send_new(hook, delivery))
 
     async def post(self, hook: Webhook, delivery: Delivery, seconds: float) -> Result:
-        record = await self._requests.read(delivery.request.uuid) if delivery.request else None
-        now = self._runtime.clock()
-        body = body_of(delivery, record, now)
-        del record  # It may be large, and the receiver slow.
+        body, now = await self._bodies.of(delivery), self._runtime.clock()
         return await self.poster.post(
             hook.url or "", headers_of(delivery.id, body, hook.secrets(now), now), body, seconds
         )
 
-    def _share_of(self, hook: Webhook) -> asyncio.Semaphore:
-        return self._shares.setdefault(hook.id, asyncio.Semaphore(SHARE))
-
-    def _spawn(self, share: asyncio.Semaphore, identity: str, sending: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, share: Share, identity: str, sending: Coroutine[Any, Any, None]) -> None:
         def ended(_: object) -> None:
             self._sending.discard(identity)
-            share.release()
+            share.give_back()
 
         self._sending.add(identity)
         self._runtime.tasks.spawn(sending).add_done_callback(ended)
@@ -108,10 +103,12 @@ class Senders:
 
     async def _try(self, hook: Webhook, delivery: Delivery, *, timed: bool = True) -> None:
         result = await self.post(hook, delivery, self._runtime.settings.webhook_timeout)
+        self._shares.of(hook).heed(result)
         if result.status == _GONE:
             await self._webhooks.disable(hook)
             log.warning("Disabled a webhook whose receiver answered 410", webhook=hook.name)
-        after = tried(delivery, result, () if result.status == _GONE else self._pauses, self._runtime.clock())
+        pauses = () if result.status == _GONE else self._pauses
+        after = tried(delivery, result, pauses, self._runtime.clock(), self._runtime.random.uniform(*JITTER))
         await self._deliveries.save(delivery, after, timed=timed or self._runtime.too_slow(delivery.time))
         metrics.count_try(hook.name, after)
         if after.status == FAILED:
@@ -123,7 +120,8 @@ class Senders:
 
     async def _start_due(self, lease: Lease) -> bool:
         now, owned = self._runtime.clock(), await self._owned(lease)
-        idle = [identity for identity, hook in owned.items() if hook.enabled and identity not in self._draining]
+        ready = (identity for identity, hook in owned.items() if hook.enabled and self._shares.of(hook).is_rested())
+        idle = [identity for identity in ready if identity not in self._draining]
         for timer in await self._deliveries.timers(idle, 1) if idle else ():
             self._draining.add(timer["webhook"])
             self._runtime.tasks.spawn(self._drain(owned[timer["webhook"]], lease))
@@ -138,16 +136,17 @@ class Senders:
             self._draining.remove(hook.id)
 
     async def _send_all(self, hook: Webhook, lease: Lease) -> None:
-        share, last = self._share_of(hook), None
+        share, last = self._shares.of(hook), None
         while timers := await self._deliveries.timers([hook.id], 4 * SHARE, last):
             last = timers[-1]
             for timer in timers:
-                await share.acquire()
+                if not await share.take():
+                    return
                 if not lease.is_held:
-                    share.release()
+                    share.give_back()
                     return
                 if timer["id"] in self._sending:
-                    share.release()
+                    share.give_back()
                 else:
                     self._spawn(share, timer["id"], self._send_due(hook.name, timer))
 

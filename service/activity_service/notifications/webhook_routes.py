@@ -104,8 +104,8 @@ class WebhookRoutes:
         delivery = deliveries.Delivery(webhook=hook.id, id=identity, type="webhook.test", stamp=now, due=now)
         seconds = min(_LONGEST_TEST, self._runtime.settings.webhook_timeout)
         if hook.notify:
-            message = messages.trial(hook.name, self._digests.base_url(hook))
-            result = await self._digests.tell(hook.notify, message, seconds)
+            forms = messages.trial(hook.name, self._digests.base_url(hook))
+            result = await self._digests.tell(hook.notify, forms, seconds)
         else:
             result = await self._senders.post(hook, delivery, seconds)
         return reply(_show_delivery(deliveries.tried(delivery, result, (), now)))

@@ -155,14 +155,14 @@ class Webhooks:
         entries = list(filter(has_events, await self._journal.read_across(earliest - 1, now + runtime.skew)))
         selections = [Subscription(hook.events, hook.query, Boundary(0, 0)) for hook in hooks]
         selected = [
-            (entry, event)
+            (entry, event.id)
             for entry in entries
             for event in events_in([entry])
             if any(each.selects(event) for each in selections)
         ][-_MOST_BEFORE:]
         heads = await self._requests.heads(list({entry.subject: None for entry, _ in selected if not entry.committed}))
         before = (
-            event.id for entry, event in selected if entry.committed or entry.write_id in heads[entry.subject].lineage
+            event for entry, event in selected if entry.committed or entry.write_id in heads[entry.subject].lineage
         )
         return Boundary(now, earliest, tuple(before))
 
