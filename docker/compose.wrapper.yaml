@@ -19,15 +19,14 @@ services:
     stop_grace_period: 35s
     restart: unless-stopped
 
-  # Only the wrapper can reach it, since it listens on the loopback of the network that the two share.
+  # It publishes no port, and only the wrapper shares its network.
   rclone:
     image: rclone/rclone:1.73.3
-    command: [rcd, --rc-addr, "127.0.0.1:5572", --rc-job-expire-duration, 1h]
+    command: [rcd, --rc-addr, ":5572", --rc-job-expire-duration, 1h]
     environment:
       RCLONE_RC_USER: rclone
       RCLONE_RC_PASS: ${RCLONE_PASSWORD:?set it to a secret}
-    ports:
-      - ${PUBLISH_ADDRESS:-127.0.0.1}:8090:8090 # The wrapper's.
+    networks: [rclone]
     volumes:
       - files:/data
     restart: unless-stopped
@@ -35,11 +34,14 @@ services:
   wrapper:
     build: ..
     command: [wrap, /etc/wrapper.toml, --host, 0.0.0.0, --port, "8090", --metrics-port, "9090"]
-    network_mode: service:rclone
+    networks: [default, rclone]
+    ports:
+      - ${PUBLISH_ADDRESS:-127.0.0.1}:8090:8090
     environment:
       ACTIVITY_URL: http://activity:8081
       ACTIVITY_KEY: ${WRAPPER_KEY}
       ACTIVITY_PORT: "9090" # Where the image's health check looks.
+      RCLONE_URL: http://rclone:5572
       RCLONE_LOGIN: ${RCLONE_LOGIN:?set it to rclone:PASSWORD in base64}
     volumes:
       - ../examples/rclone.toml:/etc/wrapper.toml:ro
@@ -49,6 +51,9 @@ services:
     init: true
     stop_grace_period: 35s
     restart: unless-stopped
+
+networks:
+  rclone:
 
 volumes:
   activity:

@@ -64,9 +64,9 @@ async def wrap(api, listen, tmp_path):
     """`await wrap(text)` starts a wrapper. It is stopped before the servers that it calls."""
     async with AsyncExitStack() as cleanup:
 
-        async def start(text, url=api.url, env=None):
+        async def start(text, url=api.url, env=None, key=None):
             (file := tmp_path / "wrapper.toml").write_text(text)
-            service = await cleanup.enter_async_context(AsyncClient(url, retry_for=0.2))
+            service = await cleanup.enter_async_context(AsyncClient(url, key, retry_for=0.2))
             running = Running(load(file, env or {}), service)
             cleanup.push_async_callback(running.stop)
             await eventually(running.is_up)

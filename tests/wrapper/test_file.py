@@ -102,6 +102,35 @@ def test_a_route_matches_however_its_path_is_spelled(read):
     assert configuration.route_for("POST", "/servers/a/b/tasks") is None
 
 
+@pytest.mark.parametrize(
+    ("match", "path", "values"),
+    [
+        ("/{name}:stop", "/a:stop:stop", {"name": "a:stop"}),
+        ("/{name}:stop", "/:stop", None),
+        ("/v{a}-{b}.x", "/v1-2-3.x", {"a": "1-2", "b": "3"}),
+        ("/v{a}-{b}.x", "/v1-2-.x", {"a": "1", "b": "2-"}),
+        ("/v{a}-{b}.x", "/v-2.x", None),
+        ("/a{name}a", "/a", None),
+        ("/{a}{b}", "/xyz", {"a": "xy", "b": "z"}),
+        ("/servers/{name}/tasks", "/servers/../tasks", {"name": ".."}),
+        pytest.param("/{a}-{b}-{c}-{d}.x", "/" + "-" * 60_000, None, id="long"),
+    ],
+)
+def test_each_name_in_a_segment_takes_at_least_a_letter_and_the_earlier_takes_more(read, match, path, values):
+    configuration = read(file_for(UPSTREAM, match=f'"POST {match}"', data=None, indices=None, exclusive=None))
+    assert (configuration.route_for("POST", path) or (None, None))[1] == values
+
+
+def test_a_path_that_leaves_the_upstreams_own_and_comes_back_matches(read):
+    configuration = read(file_for(f"{UPSTREAM}/api"))
+    assert configuration.route_for("POST", "/../api/servers/db1/tasks")[1] == {"server": "db1"}
+    assert configuration.route_for("POST", "/../other/servers/db1/tasks") is None
+
+
+def test_a_variable_may_have_a_default(read):
+    assert read(file_for("${ABSENT:-http://127.0.0.1:7}")).upstream == "http://127.0.0.1:7"
+
+
 def test_compose_gives_the_wrapper_a_valid_file_its_variables_and_both_scopes():
     services = yaml.safe_load((CHECKOUT / "docker/compose.wrapper.yaml").read_text())["services"]
     wrapper = services["wrapper"]
@@ -109,9 +138,20 @@ def test_compose_gives_the_wrapper_a_valid_file_its_variables_and_both_scopes():
     options = wrap.make_context("wrap", wrapper["command"][1:]).params
     assert (str(options["file"]), str(options["metrics_port"])) == (target, wrapper["environment"]["ACTIVITY_PORT"])
     upstream = load(CHECKOUT / "docker" / source, wrapper["environment"]).upstream
-    assert upstream.removeprefix("http://") in services["rclone"]["command"]
+    assert (upstream, ":5572" in services["rclone"]["command"]) == ("http://rclone:5572", True)
     keys = services["activity"]["environment"]["ACTIVITY_API_KEYS"]
     assert all(f"{scope}:${{WRAPPER_KEY" in keys for scope in ("write", "work"))
+
+
+def test_compose_gives_each_container_an_ordinary_network_and_only_the_wrapper_reaches_rclone():
+    document = yaml.safe_load((CHECKOUT / "docker/compose.wrapper.yaml").read_text())
+    services = document["services"]
+    assert not any("network_mode" in each for each in services.values())
+    joined = {name: set(each.get("networks", ["default"])) for name, each in services.items()}
+    assert set().union(*joined.values()) == {"default", *document["networks"]}
+    assert {name for name in joined if joined[name] & joined["rclone"]} == {"rclone", "wrapper"}
+    assert joined["wrapper"] & joined["activity"]
+    assert ("ports" in services["rclone"], services["wrapper"]["ports"][0].endswith(":8090")) == (False, True)
 
 
 def test_check_tells_a_good_file_from_a_bad_one(monkeypatch):

@@ -1,5 +1,6 @@
 import asyncio
 
+import psutil
 import pytest
 
 from tests.support.waiting import eventually
@@ -118,6 +119,27 @@ async def test_what_was_learned_during_an_outage_longer_than_the_lease_is_record
     await until(api, followed, lambda record: record["status"] == "waiting")
     await gate.start(gate.handle, gate.port)
     assert [(await ended(api, uuid))["outcome"] for uuid in (followed, started)] == ["succeeded"] * 2
+
+
+@one_store
+@pytest.mark.parametrize("fate", ["given up", "deleted"])
+async def test_a_task_id_that_comes_too_late_for_its_request_is_logged(api, upstream, spawn_wrapper, wrap, fate):
+    text, upstream.tasks = file_for(upstream.url, lease=1), [{}] * 4711
+    upstream.stall = Stall(lambda method, *_: method == "POST")
+    frozen = await spawn_wrapper(text, env={"ACTIVITY_LOG_FORMAT": "json"})
+    calling = asyncio.create_task(frozen.post(frozen.front + START))
+    await upstream.stall.wait()
+    (process := psutil.Process(frozen.process.pid)).suspend()
+    (record,) = (await api.get("/v1/requests")).json["items"]
+    if fate == "deleted":
+        await api.delete(f"/v1/requests/{record['uuid']}")
+    else:
+        await wrap(text)
+        assert (await ended(api, record["uuid"]))["error"]["code"] == "start_unknown"
+    upstream.stall.resume.set()
+    process.resume()
+    assert (await calling).status == 202
+    await eventually(lambda: any('"4711"' in line and record["uuid"] in line for line in frozen.log.splitlines()))
 
 
 @one_store

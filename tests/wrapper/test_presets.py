@@ -110,6 +110,17 @@ async def test_a_job_that_takes_the_id_of_one_from_before_rclone_was_killed_is_l
     assert (namesake["error"], namesake["executeId"] == lost[1]["executeId"]) == ("", False)
 
 
+@pytest.mark.xdist_group("rclone")
+async def test_a_connection_strings_password_stays_out_of_the_record(api, rclone, wrap_rclone, tmp_path):
+    wrapper, login = await wrap_rclone(), {"Authorization": f"Basic {LOGIN}"}
+    for target in (f":local,pass=s3cret:{tmp_path}/a", ":absent,user=ann,secret_access_key='s3cret:,s3cret':b"):
+        terms = {"srcFs": str(tmp_path / "small"), "dstFs": target, "_async": "true"}
+        for sent in ({"json": terms}, {"params": terms}):
+            record = await ended(api, uuid_of(await wrapper.post("/sync/copy", headers=login, **sent)))
+            assert ("s3cret" in json.dumps(record), "=REDACTED:" in record["data"]["target"]) == (False, True)
+            assert record["outcome"] == ("failed" if "absent" in target else "succeeded")
+
+
 @pytest.fixture
 async def pygeoapi(launch, tmp_path):
     python, port = await asyncio.to_thread(programs.python_with_pygeoapi), free_port()

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 from aiohttp import web
+from yarl import URL
 
 from tests.support.waiting import eventually
 from tests.wrapper.servers import Stall, cancel, ended, file_for, one_store, until, uuid_of
@@ -30,6 +31,21 @@ async def test_a_task_is_followed_to_its_end_and_holds_its_entity(api, wrap, ups
     assert (done["outcome"], done["result"], done["progress"]) == ("succeeded", 7, 100)
     assert done["display_message"] is None
     assert (await wrapper.post(START)).status == 202
+
+
+@one_store
+async def test_no_other_spelling_of_a_call_skips_the_lock(wrap, upstream):
+    wrapper = await wrap(file_for(upstream.url))
+    assert (await wrapper.post(START)).status == 202
+    for path in (
+        *("/servers/db1/./tasks", "/servers/db1/%2e/tasks", "/x/../servers/db1/tasks", "/../servers/db1/tasks"),
+        *("/servers/db1/tasks/x/%2E%2e", "/servers/db1//../tasks", "/servers/db1/x//../tasks", "//servers/db1/tasks/"),
+        *("/servers%2Fdb1%2Ftasks", "/servers/.%2Fdb1/tasks", "/servers%5Cdb1/tasks", "/servers/db1/tasks;a=1"),
+        "/servers/x/..;/db1/tasks",
+    ):
+        assert (path, (await wrapper.post(URL(wrapper.url + path, encoded=True))).status) == (path, 409)
+    assert (await wrapper.put(START, headers={"X-HTTP-Method-Override": "POST"})).status == 409
+    assert sum(call.method != "GET" for call in upstream.calls) == 1
 
 
 async def test_a_failed_task_has_the_apis_error_and_is_not_retryable(api, wrap, upstream):

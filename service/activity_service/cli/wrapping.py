@@ -44,6 +44,7 @@ def wrap(
 ) -> None:
     """Stand in front of an asynchronous API, and track its tasks as FILE says."""
     from activity_service.wrapper.expressions import Mistake
+    from activity_service.wrapper.limits import allow_open_files
     from activity_service.wrapper.loading import load
     from activity_service.wrapper.process import Addresses, CannotListen, Wrapper
 
@@ -63,6 +64,7 @@ def wrap(
             async with service:
                 await Wrapper(configuration, service).run(Addresses(host, port, metrics_port), stop)
 
+    allow_open_files()
     try:
         with asyncio.Runner(loop_factory=_loop_factory()) as runner:
             runner.run(main())

@@ -1,7 +1,8 @@
 """Sends `cancel` for each request that was canceled, or that met its deadline.
 
-Such a request is final, and nobody can claim it. So every wrapper queries for them, and a named value says that a
-cancel has been answered. Another holds the time before which all have been, and so keeps the query short.
+Such a request is final, and nobody can claim it. So every wrapper keeps track of those in flight, and looks at each
+that leaves them. A slow pass finds what ended while no wrapper watched. A named value says that a cancel has been
+answered, and another holds the time before which all have been.
 """
 
 import asyncio
@@ -11,6 +12,7 @@ import random
 import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 from urllib.parse import quote
 
 import structlog
@@ -31,7 +33,13 @@ _MARGIN = timedelta(minutes=10)  # For clocks that differ, and for a start that 
 _ADVANCE_EVERY = 300.0
 _NOTES_KEPT = 30 * 86400
 _LOOK_WITHIN = 5.0
+_READS_AT_ONCE = 16
 _TRY_AGAIN = (401, 403, 408, 429, 500, *range(502, 600))
+
+
+class _Owed(NamedTuple):
+    request: Request
+    due: float
 
 
 class Cancels:
@@ -45,64 +53,96 @@ class Cancels:
     ) -> None:
         self._configuration, self._service, self._upstream = configuration, service, upstream
         self._following, self._metrics = following, metrics
-        self._since: str | None = None
+        self._since: datetime | None = None
+        """From when the next slow pass reads."""
         self._advanced = -math.inf
-        self._due: dict[str, float] = {}
+        self._in_flight: dict[str, datetime] = {}
+        self._owed: dict[str, _Owed] = {}
         self._sending: set[str] = set()
-        self._answered: set[str] = set()
         self.tasks = Tasks()
+
+    async def check_key(self) -> None:
+        """Raises `Forbidden` if the key can't keep the notes."""
+        await self._write("checked", True, 1)
+
+    def watch(self, request: Request) -> None:
+        """For a request that may end before the next look."""
+        self._in_flight[request.uuid] = request.created
 
     async def look(self) -> None:
         """What is in flight is read first, so that a request that ends meanwhile is in one list or the other."""
-        if time.monotonic() < self._advanced + _ADVANCE_EVERY:
-            await self._attend_all()
-            return
-        self._since, now = await self._read("since"), datetime.now(UTC)
-        in_flight = [each.created async for each in self._service.find(queue=self._configuration.name, in_flight=True)]
-        oldest = min([now - _MARGIN, *in_flight, *await self._attend_all()])
-        self._since = (oldest - timedelta(seconds=1)).isoformat()
-        await self._write("since", self._since, None)
-        self._advanced = time.monotonic()
+        began, gone = datetime.now(UTC), set(self._in_flight)
+        async for request in self._service.find(queue=self._configuration.name, in_flight=True):
+            if rules.own_notes(request):
+                gone.discard(request.uuid)
+                self.watch(request)
+        while gone:
+            await asyncio.gather(*(self._look_at(gone.pop()) for _ in range(min(_READS_AT_ONCE, len(gone)))))
+        if time.monotonic() >= self._advanced + _ADVANCE_EVERY:
+            await self._catch_up(began - _MARGIN)
+        for owed in list(self._owed.values()):
+            await self._attend(owed)
+
+    async def keep_secret(self, uuid: str, route: Route, task: JsonObject) -> None:
+        """A request loses its `secrets` as it is canceled. The service shows a value of this name to no weaker key."""
+        if route.cancel:
+            await self._write(f"{uuid}:secret", task, _NOTES_KEPT + int(min(route.timeout or 0, _NOTES_KEPT * 100)))
 
     async def owe_late(self, request: Request, task: JsonObject) -> None:
         """The request ended while its start was under way, so only a note can hold the task."""
         await self._write(request.uuid, {"task": task})
-        self._begin(request, task)
+        self._owed[request.uuid] = owed = _Owed(request, 0)
+        await self._attend(owed)
 
-    async def _attend_all(self) -> list[datetime]:
-        """When each request was made whose cancel is still owed."""
-        query = {"queue": self._configuration.name, "outcome": ["canceled", "failed"], "created_after": self._since}
-        found = [each async for each in self._service.find(query) if rules.was_called_off(each)]
-        uuids = {each.uuid for each in found}
-        self._answered &= uuids
-        self._due = {uuid: due for uuid, due in self._due.items() if uuid in uuids}
-        return [each.created for each in found if await self._attend(each)]
+    async def _look_at(self, uuid: str) -> None:
+        with suppress(client.NotFound):
+            if (request := await self._service.get(uuid)).in_flight:
+                return
+            self._consider(request)
+        self._in_flight.pop(uuid, None)
 
-    async def _attend(self, request: Request) -> bool:
-        """Whether its cancel is still owed. Its follower goes first, and other wrappers only after a while."""
-        was_followed = self._following.drop(request.uuid)
-        route = self._route_of(request)
-        if request.uuid in self._answered or not (route and route.cancel):
-            return False
-        turn = 0 if was_followed else self._configuration.lease * random.uniform(0.15, 0.3)
-        due = self._due.setdefault(request.uuid, time.monotonic() + turn)
-        if request.uuid in self._sending or time.monotonic() < due:
-            return True
-        note = await self._read(request.uuid) or {}
-        if note.get("answered"):
-            self._answered.add(request.uuid)
-            return False
-        if task := rules.own_notes(request).get("task") or note.get("task"):
-            self._begin(request, task)
-        return bool(task)
+    async def _catch_up(self, until: datetime) -> None:
+        """Only a process's first pass goes back as far as the oldest request that was in flight."""
+        since = self._since or _as_time(await self._read("since"))
+        query = {"queue": self._configuration.name, "outcome": ["canceled", "failed"], "created_after": since}
+        async for request in self._service.find(query):
+            self._consider(request)
+            if request.uuid in self._owed and "answered" in await self._note(request.uuid):
+                self._owed.pop(request.uuid, None)
+        oldest = min([until, *self._in_flight.values(), *(each.request.created for each in self._owed.values())])
+        await self._write("since", (oldest - timedelta(seconds=1)).isoformat(), None)
+        self._since, self._advanced = until, time.monotonic()
 
-    def _route_of(self, request: Request) -> Route | None:
-        return self._configuration.routes.get(rules.own_notes(request).get("route", ""))
+    def _consider(self, request: Request) -> None:
+        """Its follower goes first, and other wrappers only after a while."""
+        if rules.was_called_off(request):
+            was_followed, route = self._following.drop(request.uuid), rules.route_of(request, self._configuration)
+            turn = 0 if was_followed else self._configuration.lease * random.uniform(0.15, 0.3)
+            if route and route.cancel:
+                self._owed.setdefault(request.uuid, _Owed(request, time.monotonic() + turn))
 
-    def _begin(self, request: Request, task: JsonObject) -> None:
-        if request.uuid not in self._sending and (route := self._route_of(request)) and route.cancel:
-            self._sending.add(request.uuid)
-            self.tasks.spawn(self._insist(request, route, route.cancel, task))
+    async def _attend(self, owed: _Owed) -> None:
+        request, route = owed.request, rules.route_of(owed.request, self._configuration)
+        if request.uuid in self._sending or time.monotonic() < owed.due:
+            return
+        if route and route.cancel and (task := await self._task_of(request)):
+            if request.uuid not in self._sending:
+                self._sending.add(request.uuid)
+                self.tasks.spawn(self._insist(request, route, route.cancel, task))
+        elif self._owed.get(request.uuid) is owed:  # Or else its start has named the task meanwhile.
+            del self._owed[request.uuid]
+
+    async def _task_of(self, request: Request) -> JsonObject | None:
+        """None if there is nothing to cancel."""
+        note = await self._note(request.uuid)
+        if "answered" in note:
+            return None
+        if secret := await self._note(f"{request.uuid}:secret"):
+            return secret
+        if rules.has_secrets(request):
+            log.warning("A cancel can't be sent, since its secret has expired", request=request.uuid)
+            return None
+        return rules.own_notes(request).get("task") or note.get("task")
 
     async def _insist(self, request: Request, route: Route, cancel: OwnCall, task: JsonObject) -> None:
         try:
@@ -113,16 +153,16 @@ class Cancels:
                 if result != "error":
                     break
                 await asyncio.sleep(max(wait, pause_after(failures, min(route.every, 1))))
-            self._answered.add(request.uuid)
             await self._note_answer(request.uuid)
         finally:
+            self._owed.pop(request.uuid, None)
             self._sending.discard(request.uuid)
 
     async def _try(self, route: Route, cancel: OwnCall, task: JsonObject, started_at: str) -> tuple[str, float]:
         if await self._has_ended(route, task, started_at):
             return "needless", 0
         try:
-            reply = await self._upstream.call(cancel, task, started_at)
+            reply = await self._upstream.cancel(cancel, task, started_at)
         except NoReply:
             return "error", 0
         except Uncallable as reason:
@@ -145,6 +185,10 @@ class Cancels:
                 return await self._write(uuid, {"answered": True})
             await asyncio.sleep(1)
 
+    async def _note(self, name: str) -> JsonObject:
+        note = await self._read(name)
+        return note if isinstance(note, dict) else {}
+
     async def _read(self, name: str) -> Json:
         with suppress(client.NotFound):
             return (await self._service.call("GET", self._path(name)))["value"]
@@ -155,3 +199,9 @@ class Cancels:
 
     def _path(self, name: str) -> str:
         return "/v1/values/" + quote(f"wrapper:{self._configuration.name}:cancels:{name}", safe="")
+
+
+def _as_time(value: Json) -> datetime | None:
+    with suppress(TypeError, ValueError, OverflowError):
+        return datetime.fromisoformat(value).astimezone(UTC)
+    return None

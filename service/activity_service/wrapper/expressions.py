@@ -12,6 +12,7 @@ from jmespath import functions
 from jmespath.exceptions import JMESPathError
 
 from activity_service.client.models import Json, JsonObject
+from activity_service.wrapper.redaction import public_part
 
 Path = tuple[str, ...]
 Node = Any
@@ -36,6 +37,10 @@ class _Functions(functions.Functions):
     @functions.signature({"types": ["string", "null"]})
     def _func_lower(self, text: str | None) -> str | None:
         return text and text.lower()
+
+    @functions.signature({"types": []})
+    def _func_redact(self, value: Json) -> Json:
+        return public_part(value)
 
 
 _OPTIONS = jmespath.Options(custom_functions=_Functions())

@@ -82,7 +82,8 @@ class Following:
 
     async def _attend(self, job: AsyncJob) -> None:
         notes = rules.own_notes(job.request)
-        route = self._configuration.routes.get(notes.get("route", ""))
+        route = rules.route_of(job.request, self._configuration)
+        task = job.secrets.get("task") if rules.has_secrets(job.request) else notes.get("task")
         if not notes:
             await self._end(job, rules.failure("cannot_follow", "A wrapper's queue is only for its own requests."))
         elif "task" not in notes:
@@ -90,8 +91,10 @@ class Following:
         elif route is None:
             message = f"This wrapper's file has no route {notes.get('route')}. Put it back, or cancel the request."
             await job.release(self._lease, {"code": "unknown_route", "message": message})
+        elif task is None:
+            await self._end(job, rules.failure("cannot_follow", "Its secrets were erased. The task may be running."))
         else:
-            ending = self._unrecorded.get(job.uuid) or await self._follow(job, route, notes)
+            ending = self._unrecorded.get(job.uuid) or await self._follow(job, route, task, notes.get("wait", 0))
             self._unrecorded[job.uuid] = ending
             await self._end(job, ending)
             self._unrecorded.pop(job.uuid, None)
@@ -108,13 +111,13 @@ class Following:
         else:
             await job.release()
 
-    async def _follow(self, job: AsyncJob, route: Route, notes: JsonObject) -> Fields:
+    async def _follow(self, job: AsyncJob, route: Route, task: JsonObject, wait: float) -> Fields:
         """Polls until the task ends, even while the service is away."""
         first = min(route.every, 1) * random.uniform(0.5, 1)
-        due, failures = time.monotonic() + max(first, notes.get("wait", 0) if job.request.attempt == 1 else 0), 0
+        due, failures = time.monotonic() + max(first, wait if job.request.attempt == 1 else 0), 0
         while True:
             await asyncio.sleep(due - time.monotonic())
-            news, reply = await self._poll(job, route, notes["task"])
+            news, reply = await self._poll(job, route, task)
             if news.get("state") == 2:
                 self._metrics.polls.labels("ended").inc()
                 return news
@@ -127,13 +130,14 @@ class Following:
                 await self._report(job, news)
 
     async def _poll(self, job: AsyncJob, route: Route, task: JsonObject) -> tuple[Fields, JsonObject | None]:
+        """The news, and the reply without its body, which would otherwise be held until the next poll."""
         try:
             scope = await self._upstream.poll(route, task, job.request.url or "")
         except NoReply:
             return rules.trouble(job.request, "poll: the API did not answer. Trying again."), None
         except Uncallable as reason:
             return rules.failure("cannot_follow", f"{reason} The task may be running."), None
-        return rules.after_poll(route, job.request, scope), scope["poll"]
+        return rules.after_poll(route, job.request, scope), scope["poll"] | {"body": None}
 
     async def _end(self, job: AsyncJob, ending: Fields) -> None:
         while True:

@@ -11,9 +11,10 @@ from yarl import URL
 
 from activity_service.client.models import Json, JsonObject
 from activity_service.wrapper.expressions import Expression, Mistake, Path, Template, advice, split_template
+from activity_service.wrapper.paths import Pattern
 from activity_service.wrapper.presets import PRESETS
 from activity_service.wrapper.redaction import is_credential
-from activity_service.wrapper.routes import MARK, Configuration, OwnCall, Pattern, Route
+from activity_service.wrapper.routes import MARK, Configuration, OwnCall, Route
 
 _RULES = ("canceled", "failed", "progress", "message", "result", "error")
 _ROUTE_KEYS = (
@@ -92,11 +93,13 @@ class _Table:
 
     def _expanded(self, key: str, text: str) -> str:
         def value_of(found: re.Match[str]) -> str:
+            if found[2] is not None:
+                return self.environment.get(found[1]) or found[2]
             if found[1] not in self.environment:
                 raise self.mistake(key, f"the variable {found[1]} is not set. Set it in the wrapper's environment.")
             return self.environment[found[1]]
 
-        return re.sub(r"\$\{(\w+)\}", value_of, text)
+        return re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", value_of, text)
 
 
 def _configuration(file: _Table) -> Configuration:
@@ -265,8 +268,7 @@ def _pattern(text: str) -> Pattern:
     names = re.findall(r"\{(\w+)\}", path)
     if len(set(names)) < len(names):
         raise Mistake("it has one {name} twice. Rename one.")
-    segments = (re.sub(r"\\\{(\w+)\\\}", r"(?P<\1>.+)", re.escape(each)) for each in path.split("/") if each)
-    return Pattern(method, tuple(re.compile(each, re.DOTALL) for each in segments))
+    return Pattern(method, tuple(re.split(r"[{}]", each) for each in path.split("/") if each))
 
 
 def _refuse_credentials(expressions: list[Expression]) -> None:

@@ -2,16 +2,16 @@
 
 import zlib
 from codecs import BOM_UTF8
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from urllib.parse import parse_qsl
 
 import msgspec
-from aiohttp import StreamReader
 
 from activity_service.client.models import Json, JsonObject
+from activity_service.wrapper.limits import LIGHT_BYTES, Place
 
 MOST_READ = 1024 * 1024
 """Of the body of a call or of its reply. A larger one only flows through."""
@@ -21,11 +21,12 @@ _INFLATED = ("gzip", "x-gzip", "deflate")
 _PLAIN = ("", "identity")
 
 
-async def read_up_to(stream: StreamReader, most: int) -> bytes:
+async def read_up_to(next_chunk: Callable[[], Awaitable[bytes]], most: int, place: Place) -> bytes:
     """The whole body, or else more than `most` bytes of it."""
     read = bytearray()
-    while len(read) <= most and (chunk := await stream.readany()):
+    while len(read) <= most and (chunk := await next_chunk()):
         read += chunk
+        await place.cover(len(read))
     return bytes(read)
 
 
@@ -48,9 +49,17 @@ def body_of(raw: bytes | None, headers: Mapping[str, str], most: int = MOST_READ
         return None
     with suppress(zlib.error, UnicodeDecodeError):
         if _encoding(headers) in _INFLATED:
-            raw = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(raw, most + 1)
+            raw = _inflated(raw, most)
         return None if len(raw) > most else _parsed(raw.removeprefix(BOM_UTF8), headers.get("content-type", ""))
     return None
+
+
+def size_of(raw: bytes, headers: Mapping[str, str]) -> int:
+    """Once inflated. The count stops where a body is no longer light."""
+    if _encoding(headers) in _INFLATED:
+        with suppress(zlib.error):
+            return len(_inflated(raw, LIGHT_BYTES))
+    return len(raw)
 
 
 def is_decodable(headers: Mapping[str, str]) -> bool:
@@ -77,6 +86,10 @@ def retry_after(reply: JsonObject) -> float:
 
 def _encoding(headers: Mapping[str, str]) -> str:
     return headers.get("content-encoding", "").strip().lower()
+
+
+def _inflated(raw: bytes, most: int) -> bytes:
+    return zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(raw, most + 1)
 
 
 def _parsed(raw: bytes, content_type: str) -> Json:

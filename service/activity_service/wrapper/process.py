@@ -14,6 +14,7 @@ from activity_service import client
 from activity_service.client import AsyncClient
 from activity_service.wrapper.canceling import Cancels
 from activity_service.wrapper.following import Following
+from activity_service.wrapper.limits import LIGHT_BYTES
 from activity_service.wrapper.metrics import Metrics
 from activity_service.wrapper.proxy import LONGEST_HEADER, Proxy, drop_added_headers
 from activity_service.wrapper.routes import Configuration
@@ -24,6 +25,8 @@ from activity_service.wrapper.upstream import Upstream
 log = structlog.get_logger()
 
 _CLAIM_WAIT = 20.0
+_IDLE_FOR = 620.0  # Longer than a load balancer keeps an idle connection. It bounds a stall in the headers too.
+_OVERRIDES = ("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override")
 _CALLS_END_WITHIN = 8.0  # aiohttp waits this long twice.
 _STARTS_END_WITHIN = 22.0
 _HANDED_BACK_WITHIN = 5.0
@@ -81,7 +84,7 @@ class Wrapper:
     async def _meet_the_service(self) -> None:
         """Between them, these two need both scopes."""
         try:
-            await self._cancels.look()
+            await self._cancels.check_key()
             await self._following.claim(0)
             self._has_service = True
         except (client.Unauthorized, client.Forbidden):
@@ -102,7 +105,7 @@ class Wrapper:
                 self._has_service = True
 
     async def _keep_canceling(self) -> None:
-        """Where many requests have failed lately, a look is slow, and is taken less often."""
+        """Where many requests are in flight, a look is slow, and is taken less often."""
         while True:
             began = time.monotonic()
             try:
@@ -122,8 +125,9 @@ class Wrapper:
         @web.middleware
         async def take(request: web.Request, handler: Handler) -> web.StreamResponse:
             """As middleware it gets every call, whatever the router makes of its path."""
-            if found := self._configuration.route_for(request.method, request.rel_url.raw_path):
-                return await self._starts.handle(request, *found)
+            for method in (request.method, *filter(None, map(request.headers.get, _OVERRIDES))):
+                if found := self._configuration.route_for(method.upper(), request.rel_url.raw_path):
+                    return await self._starts.handle(request, *found)
             self._metrics.calls.labels("passed").inc()
             return await self._proxy.pass_on(request)
 
@@ -134,6 +138,8 @@ class Wrapper:
             access_log=None,  # A URL may hold a credential.
             auto_decompress=False,
             handler_cancellation=True,
+            keepalive_timeout=_IDLE_FOR,
+            read_bufsize=LIGHT_BYTES,
             shutdown_timeout=_CALLS_END_WITHIN,
             max_line_size=LONGEST_HEADER,
             max_field_size=LONGEST_HEADER,

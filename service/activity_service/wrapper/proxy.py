@@ -10,6 +10,8 @@ from aiohttp import web
 from multidict import CIMultiDict
 from yarl import URL
 
+from activity_service.wrapper.limits import Pace, Stalled
+
 _HOP_BY_HOP = frozenset(
     (
         *("connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection"),
@@ -45,6 +47,16 @@ class Relay(web.StreamResponse):
         except ConnectionError:
             self._is_heard = False
 
+    async def send_in_time(self, chunk: bytes, pace: Pace) -> None:
+        """For a start that is not recorded yet, which a caller who doesn't read would hold up for ever."""
+        try:
+            await pace.wait(self.send(chunk))
+            pace.earn(len(chunk))
+        except Stalled:
+            self._is_heard = False
+            if transport := self._call.transport:
+                transport.abort()
+
     async def send_rest(self, reply: aiohttp.ClientResponse) -> None:
         try:
             await self.send(reply.content.read_nowait())
@@ -78,14 +90,15 @@ class Proxy:
         """A call may name a host, as one to a forward proxy does. That is ignored."""
         return self._upstream + (call.raw_path if call.raw_path.startswith("/") else call.rel_url.raw_path_qs)
 
-    async def forward(self, call: web.Request, read: bytes = b"", *, is_start: bool = False) -> aiohttp.ClientResponse:
-        """`read` has been taken from the body already.
+    async def forward(self, call: web.Request, read: bytes = b"", pace: Pace | None = None) -> aiohttp.ClientResponse:
+        """`read` has been taken from the body already. Only a start has a `pace`.
 
         A start has a new connection, because one that the API closed while idle would leave its fate unknown.
         """
+        is_start = pace is not None
         headers = _end_to_end(call.headers, "host", "expect")
         whole = call.content.at_eof() and call.content_length is not None
-        body = (read if whole else _body(call, read)) if call.body_exists else None
+        body = (read if whole else _body(call, read, pace)) if call.body_exists else None
         repeatable = call.method in _SAFE and body is None and not is_start
         try:
             return await (self._fresh if is_start else self._pooled).request(
@@ -99,9 +112,9 @@ class Proxy:
         except (aiohttp.ClientError, TimeoutError) as fault:
             raise Unanswered(fault) from None
 
-    async def pass_on(self, call: web.Request, read: bytes = b"") -> web.StreamResponse:
+    async def pass_on(self, call: web.Request) -> web.StreamResponse:
         try:
-            reply = await self.forward(call, read)
+            reply = await self.forward(call)
         except Unanswered as fault:
             return unanswered(fault)
         async with reply:
@@ -120,6 +133,12 @@ def unanswered(fault: Unanswered) -> web.Response:
     return problem(502, "api_unreachable", f"The API did not answer the wrapper ({fault}). {effect}")
 
 
+def stalled() -> web.Response:
+    refusal = problem(408, "timeout", "The call's body came too slowly, or stopped. Send it again.")
+    refusal.force_close()
+    return refusal
+
+
 async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
     """aiohttp sends a PUT or a DELETE again if the connection breaks, unless the error is not one of its own."""
     try:
@@ -128,10 +147,18 @@ async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
         raise Unanswered(fault) from None
 
 
-async def _body(call: web.Request, read: bytes) -> AsyncIterator[bytes]:
+async def next_chunk(call: web.Request, pace: Pace | None) -> bytes:
+    if pace is None:
+        return await call.content.readany()
+    chunk = await pace.wait(call.content.readany())
+    pace.earn(len(chunk))
+    return chunk
+
+
+async def _body(call: web.Request, read: bytes, pace: Pace | None) -> AsyncIterator[bytes]:
     if read:
         yield read
-    while chunk := await call.content.readany():
+    while chunk := await next_chunk(call, pace):
         yield chunk
 
 

@@ -1,36 +1,14 @@
 """What a wrapper's file says."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
-from urllib.parse import unquote
+from urllib.parse import urlsplit
 
 from activity_service.wrapper.expressions import Expression, Path, Template
+from activity_service.wrapper.paths import Pattern, readings_of
 
 MARK = "activity_wrapper"
-"""The data property that holds a wrapper's own notes. The service refuses to retry a request that has it."""
-
-
-@dataclass(frozen=True)
-class Pattern:
-    method: str
-    segments: tuple[re.Pattern[str], ...]
-
-    @property
-    def names(self) -> list[str]:
-        return [name for segment in self.segments for name in segment.groupindex]
-
-    def match(self, method: str, raw_path: str) -> dict[str, str] | None:
-        """Many APIs ignore a doubled or a trailing slash, so one must not get a call past its route."""
-        segments = [unquote(each) for each in raw_path.split("/") if each]
-        if method != self.method or len(segments) != len(self.segments):
-            return None
-        values: dict[str, str] = {}
-        for pattern, segment in zip(self.segments, segments, strict=True):
-            if not (found := pattern.fullmatch(segment)):
-                return None
-            values |= found.groupdict()
-        return values
+"""The data property that holds a wrapper's own notes. The service lets no weaker key write it."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +76,8 @@ class Configuration:
     """By their `match`, in the file's order."""
 
     def route_for(self, method: str, raw_path: str) -> tuple[Route, dict[str, str]] | None:
-        for route in self.routes.values():
-            if (values := route.pattern.match(method, raw_path)) is not None:
-                return route, values
+        for segments in readings_of(raw_path, urlsplit(self.upstream).path):
+            for route in self.routes.values():
+                if (values := route.pattern.match(method, segments)) is not None:
+                    return route, values
         return None

@@ -8,12 +8,15 @@ from activity_service.client import Fields, Request
 from activity_service.client.models import Json, JsonObject, Outcome
 from activity_service.wrapper import messages
 from activity_service.wrapper.expressions import Expression, NothingFound, as_text, nested, value_at
-from activity_service.wrapper.redaction import without_credentials
-from activity_service.wrapper.routes import MARK, Route
+from activity_service.wrapper.redaction import public_part, redact, without_credentials, without_keys_of
+from activity_service.wrapper.routes import MARK, Configuration, Route
 
 _HARMLESS_HEADERS = ("accept", "content-type", "user-agent", "traceparent", "x-request-id")
 _MAY_BE_RUNNING = (202, 502, 504)
 _MOST_TEXT = 2000
+_NOTES: dict[str, type | tuple[type, ...]] = {"route": str, "task": dict, "wait": (int, float)}
+# A wrapper of release 1.1 would poll the redacted URL. It knows no route by this name, so it hands the task back.
+_WITH_SECRETS = " (with secrets)"
 
 Code = Literal["start_failed", "start_unknown", "cannot_follow"]
 
@@ -57,8 +60,7 @@ def after_start(route: Route, call: JsonObject, start: JsonObject, *, is_legible
     scope, status = {"call": call, "start": start}, start["status"]
     task_id = Findings(scope).of(route.task_id)
     if type(task_id) in (str, int, float) and task_id != "":
-        own = {"task": _remembered(route, scope) | {"task_id": task_id}, "wait": messages.retry_after(start)}
-        return Fields(state=1, task_id=as_text(task_id), not_before=None, data={MARK: own})
+        return _to_follow(route, _remembered(route, scope) | {"task_id": task_id}, messages.retry_after(start))
     nothing = route.task_id.nothing()
     if status in _MAY_BE_RUNNING or (status < 300 and not is_legible):
         told = f"The API answered {status}" + ("" if is_legible else " with a body that can't be read")
@@ -99,6 +101,8 @@ def after_poll(route: Route, request: Request, scope: JsonObject) -> Fields:
     news = _news(request, progress, message, findings.warnings) | ending
     if outcome:
         news["data"] = {MARK: {"warnings": findings.warnings or None, "ended_by_api": True}}
+    if "result" in news:
+        news["result"] = without_keys_of([scope.get(name) for name in ("task_id", "call", "start")], news["result"])
     return news
 
 
@@ -111,14 +115,33 @@ def without_result(ending: Fields, refusal: str) -> Fields:
 
 
 def own_notes(request: Request) -> JsonObject:
+    """Release 1.1 let any writer set them, so one of the wrong type counts as absent."""
     notes = request.data.get(MARK)
-    return notes if isinstance(notes, dict) else {}
+    found = notes.items() if isinstance(notes, dict) else ()
+    return {name: note for name, note in found if isinstance(note, _NOTES.get(name, object))}
+
+
+def route_of(request: Request, configuration: Configuration) -> Route | None:
+    return configuration.routes.get(own_notes(request).get("route", "").removesuffix(_WITH_SECRETS))
+
+
+def has_secrets(request: Request) -> bool:
+    """If so, the task in its notes is redacted, and can't be called."""
+    return bool(own_notes(request).get("route", "").endswith(_WITH_SECRETS))
 
 
 def was_called_off(request: Request) -> bool:
     """Did it end by a cancel or by its deadline, while its task may still run?"""
     overdue = (request.error or {}).get("code") == "deadline_exceeded"
     return (request.outcome == "canceled" or overdue) and not own_notes(request).get("ended_by_api")
+
+
+def _to_follow(route: Route, task: JsonObject, wait: float) -> Fields:
+    """Any `read` key sees the notes, so a task that has a credential in it goes whole only into `secrets`."""
+    public = public_part(task)
+    own = {"route": route.match + (_WITH_SECRETS if public != task else ""), "task": public, "wait": wait}
+    fields = Fields(state=1, task_id=as_text(public["task_id"]), not_before=None, data={MARK: own})
+    return fields | Fields(secrets={"task": task}) if public != task else fields
 
 
 def _remembered(route: Route, scope: JsonObject) -> JsonObject:
@@ -182,4 +205,5 @@ def _reason_in(body: Json) -> str:
 
 
 def _clipped(text: str, most: int = _MOST_TEXT) -> str:
-    return text.encode(errors="replace")[:most].decode(errors="ignore")
+    """For people to read. An API's message may quote a URL or a connection string, so it is redacted too."""
+    return redact(text[: 10 * most]).encode(errors="replace")[:most].decode(errors="ignore")
