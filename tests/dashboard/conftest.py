@@ -11,4 +11,5 @@ async def page(page):
     page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
     page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
     yield page
+    await page.unroute_all(behavior="ignoreErrors")
     assert faults == []

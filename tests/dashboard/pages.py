@@ -1,5 +1,6 @@
 """What the dashboard's tests look for, and the failed job that most of them need."""
 
+import asyncio
 from urllib.parse import quote
 
 from playwright.async_api import expect
@@ -21,6 +22,20 @@ def button(page, name):
 
 def fact(page, name):
     return page.locator(f"dt:text-is('{name}') + dd")
+
+
+async def hold_changes(page):
+    """Keeps each call but a GET from the service until the event is set. Gives that, and the calls' URLs."""
+    release, held = asyncio.Event(), []
+
+    async def hold(route):
+        if route.request.method != "GET":
+            held.append(route.request.url)
+            await release.wait()
+        await route.continue_()
+
+    await page.route("**/v1/**", hold)
+    return release, held
 
 
 async def enter_key(page, key, reason):

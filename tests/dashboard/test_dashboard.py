@@ -64,7 +64,7 @@ async def test_triggers_queues_outcomes_and_feeds(serve, page):
         await expect(page.locator(".runs a")).to_have_count(count)
     await claim(api)
     await page.get_by_role("link", name="Queues").click()
-    await expect(rows(page).locator("td")).to_contain_text(["sync", "1", "0", "1", "s", "0", "1"])
+    await expect(rows(page).locator("td")).to_contain_text(["sync", "1", "0", "0", "1", "s", "0", "1"])
     await page.get_by_role("link", name="sync").click()
     await expect(page.get_by_role("img", name="Outcomes by hour: 0 succeeded, 1 failed")).to_be_visible()
     await expect(page.locator("rect.failed")).to_have_count(1)

@@ -12,6 +12,7 @@ from playwright.async_api import expect
 from tests.dashboard.pages import ERROR, HOSTILE, button, enter_key, fact, fail_an_attempt, failed_job, rows
 from tests.feeds.calls import BRISK
 from tests.queues.calls import claim
+from tests.queues.test_depths import join_line
 from tests.support.machine import free_port
 from tests.tracking.calls import answer, create, find, listing, path, read, update
 from tests.web.marks import on_one_store
@@ -58,24 +59,30 @@ async def test_selection_is_retried_and_the_results_say_which_were_refused_and_w
     entity = {"exclusive": "host", "data": {"host": "db1"}}
     await failed_job(api, display_message="Busy", **entity)
     holder = await create(api, **entity)
-    await create(api, display_message=HOSTILE, state=2, error=ERROR)
+    await create(api, display_message="Not queued", state=2, error=ERROR)
     await failed_job(api, display_message="Left out")
+    rival = await failed_job(api, display_message=HOSTILE)
+
+    async def lose_the_race(route):
+        await update(api, answer(await api.post(f"{path(rival)}/retry"), 201), state=2)
+        await route.continue_()
+
+    await page.route(f"**{path(rival)}/retry", lose_the_race)
     await page.goto(f"{api.url}/#/failures")
     await page.get_by_label("Select all").check()
     await page.get_by_label("Select Left out").uncheck()
     await button(page, "Retry 4").click()
 
     await expect(page.locator(".results > b")).to_have_text("Retried 1 of 4.")
-    reasons = [f"Only queued work.*{re.escape(HOSTILE)}", "same entity.*Busy", "secrets were erased.*Secret"]
+    reasons = [f"It has a retry already.*{re.escape(HOSTILE)}", "same entity.*Busy", "secrets were erased.*Secret"]
     await expect(page.locator(".results > div")).to_have_text([re.compile(each) for each in reasons])
-    await expect(page.locator("tbody :checked")).to_have_count(3)
+    await expect(page.locator("tbody :checked")).to_have_count(2)
     waiting = await listing(api, "/v1/requests", {"queue": "sync", "in_flight": "true"})
     assert [each["retry_of"] for each in waiting] == [plain["uuid"]]
     await page.reload()
-    await expect(rows(page).locator(".status")).to_have_text(["", "No queue", "", "", "waiting"])
-    await page.get_by_label("Select Plain").check()
-    await button(page, "Retry 1").click()
-    await expect(page.locator(".results")).to_contain_text(re.compile(r"Retried 0 of 1\.It has a retry already.*Plain"))
+    await expect(rows(page).locator(".status")).to_have_text(
+        ["succeeded", "None", "No queue", "None", "None", "waiting"]
+    )
 
     await page.get_by_role("link", name="Busy").click()
     await button(page, "Retry").click()
@@ -203,7 +210,6 @@ async def test_long_list_of_failures_is_paged_and_shows_its_warnings(api, page):
     await button(page, "Show more").click()
     await expect(rows(page)).to_have_count(101)
     await expect(page.locator("main .problem")).to_have_text([HOSTILE])
-    await page.unroute_all(behavior="ignoreErrors")
 
 
 @on_one_store
@@ -216,12 +222,14 @@ async def test_every_count_leads_to_a_list_of_as_many(serve, page):
         for not_before in (None, None, ago(hours=-1)):
             await create(api, queue=queue, not_before=not_before)
         await claim(api, queue, lease=600)
+    for _ in range(3):
+        await join_line(api)
     await create(api, queue="sync", state=2, created=ago(days=3))
     await update(api, await create(api), state=2, error=ERROR)
     for address, links, counts in (
-        ("", "a.tile", [2, 4, 3, 3]),
+        ("", "a.tile", [2, 5, 2, 3, 3]),
         ("outcomes?queue=other", "a.tile", [6, 1, 1, 1]),
-        ("queues", "tr:last-child .figure a", [1, 1, 1, 2, 1]),
+        ("queues", "tr:last-child .figure a", [2, 1, 2, 1, 2, 1]),
     ):
         for at, number in enumerate(counts):
             await page.goto(f"{api.url}/#/{address}")

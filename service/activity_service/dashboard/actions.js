@@ -1,37 +1,32 @@
 // What can be done to a request. Each action throws if it is refused, with a reason in the dashboard's words.
 
-import { Refusal, call, list, make, parse, segment } from "./api.js";
+import { Refusal, call, ensure, parse, read, segment } from "./api.js";
 import { ask, confirm } from "./dom.js";
 import { count } from "./format.js";
+
+const MOST_ASKED = 100;
 
 export const pathOf = uuid => `requests/${segment(uuid)}`;
 
 export const canRetry = request =>
   request.queue !== null && !("activity_wrapper" in request.data) && ["failed", "canceled"].includes(request.status);
 
-export const retryAmong = (related, uuid) => related.find(request => request.retry_of === uuid);
-
-export const findRetry = async (signal, uuid) => retryAmong((await list(signal, `${pathOf(uuid)}/related`, 100)).items, uuid);
-
-const REASONS = new Map([
-  ["secrets_erased", "Its secrets were erased when it ended. Retry it from its own page, which asks for them."],
-  ["entity_busy", "Another request for the same entity is in flight. Wait for that one, or cancel it."],
-]);
-
-async function post(uuid, body) {
-  try {
-    return await make(`${pathOf(uuid)}/retry`, body);
-  } catch (error) {
-    error.message = REASONS.get(error.problem?.code) ?? error.message;
-    throw error;
+// A Map from a request's uuid to its latest retry: {uuid, status, created}, and how many `retries` there were.
+export async function latestRetries(signal, requests) {
+  const uuids = requests.filter(canRetry).map(request => request.uuid), latest = new Map();
+  for (let at = 0; at < uuids.length; at += MOST_ASKED) {
+    const { items } = await read(signal, "retries", { of: uuids.slice(at, at + MOST_ASKED).join() });
+    for (const retry of items) latest.set(retry.of, retry);
   }
+  return latest;
 }
 
-// `onRetry` is given the retry, even one that was made before.
-export async function retry(uuid, onRetry) {
+const post = (uuid, body) => ensure("POST", `${pathOf(uuid)}/retry`, body);
+
+export async function retry(uuid) {
   const { item, isNew } = await post(uuid);
-  onRetry(item);
   if (!isNew) throw new Refusal("It has a retry already. If that failed too, retry that one.");
+  return item;
 }
 
 // Null if the secrets were needed and not given.
@@ -60,9 +55,26 @@ async function askForSecrets() {
   throw new Refusal('The secrets must be a JSON object, such as {"token": "…"}.');
 }
 
-export const cancel = uuid => call("PUT", pathOf(uuid), { body: { state: 2, outcome: "canceled" } });
+export const cancel = uuid => ensure("PUT", pathOf(uuid), { state: 2, outcome: "canceled" });
 
-export const confirmCancel = number =>
-  number === 1
-    ? confirm("Cancel this request?", "It ends as canceled. Whatever does the work learns of it at its next report.", "Keep it", "Cancel it")
-    : confirm(`Cancel ${count(number)} requests?`, "They end as canceled. Whatever does the work learns of it at its next report.", "Keep them", "Cancel them");
+// What canceling these does to those who wait for their entities.
+async function effectOnLines(signal, requests) {
+  let waiting = 0, more = false;
+  for (const { uuid } of requests.filter(request => request.exclusive && request.status !== "blocked")) {
+    // If it has just been deleted, the cancel will say so.
+    const line = await call("GET", `${pathOf(uuid)}/line`, { signal }).catch(error => (error.problem?.status === 404 ? null : Promise.reject(error)));
+    if (line?.items[0]?.uuid !== uuid) continue;
+    waiting += line.items.length - 1;
+    more ||= line.next_cursor !== null;
+  }
+  const who = waiting === 1 ? "1 request waits" : `${more ? "Over " : ""}${count(waiting)} requests wait`;
+  const what = requests.length === 1 ? "its entity" : "their entities";
+  return waiting ? ` ${who} in line for ${what}. The first in a line gets its turn at once, even if the work has not stopped yet.` : "";
+}
+
+export async function confirmCancel(signal, requests) {
+  const effect = `Whatever does the work learns of it at its next report.${await effectOnLines(signal, requests)}`;
+  return requests.length === 1
+    ? confirm("Cancel this request?", `It ends as canceled. ${effect}`, "Keep it", "Cancel it")
+    : confirm(`Cancel ${count(requests.length)} requests?`, `They end as canceled. ${effect}`, "Keep them", "Cancel them");
+}

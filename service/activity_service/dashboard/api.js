@@ -1,12 +1,22 @@
 // Calls the service: with a key where it wants one, and again whenever the connection is lost.
 
 import { timedFetch } from "./clock.js";
-import { ask } from "./dom.js";
+import { askForKey, scopeOf, storeKey, storedKey } from "./keys.js";
 
 const RETRY = 1500;
-const SILENCE = 40_000;
+const SLOW = 5000;
+const TIME_OUT = 30_000; // The service gives a call 25 s.
+const SILENCE = 25_000; // A stream has a keep-alive every 15 s.
 const troubled = new Set();
-let asking = null;
+
+// The service words these for a program.
+const REASONS = new Map([
+  ["secrets_erased", "Its secrets were erased when it ended. Retry it from its own page, which asks for them."],
+  ["entity_busy", "Another request for the same entity is in flight. Wait for that one, or cancel it."],
+  ["trigger_disabled", "The trigger is off. Turn it on first."],
+  ["already_complete", "It has already ended."],
+  ["version_mismatch", "Someone else has just changed it. Try again."],
+]);
 
 export class Refusal extends Error {
   constructor(message, problem = {}) {
@@ -17,25 +27,14 @@ export class Refusal extends Error {
 
 export class KeyRefusal extends Refusal {}
 
-export const segment = encodeURIComponent;
-
-export const hasKey = () => sessionStorage.getItem("key") !== null;
-
-export function askForKey(reason) {
-  const dialog = document.getElementById("key");
-  const input = dialog.querySelector("input");
-  if (!asking) document.getElementById("key-reason").textContent = reason;
-  asking ??= ask(dialog).then(() => {
-    const key = input.value.trim();
-    const given = key !== "" && input.validity.valid;
-    if (given) sessionStorage.setItem("key", key);
-    document.getElementById("change-key").hidden = !hasKey();
-    input.value = "";
-    asking = null;
-    return given;
-  });
-  return asking;
+// The call may or may not have taken effect.
+export class NoAnswer extends Error {
+  constructor(method, cause) {
+    super(method === "GET" ? `${cause}.` : `${cause}, so it is not known whether this was done.`);
+  }
 }
+
+export const segment = encodeURIComponent;
 
 // An integer that is too large for a double keeps its digits, where the browser can do that. With `verbatim`, any number does.
 export function parse(text, verbatim = false) {
@@ -45,30 +44,63 @@ export function parse(text, verbatim = false) {
   return JSON.parse(text, JSON.rawJSON && (verbatim || /\d{16}/.test(text)) ? exact : undefined);
 }
 
-async function open(method, path, { body, signal, headers: own }) {
-  for (;;) {
-    const key = sessionStorage.getItem("key");
-    const headers = { ...own, ...(key && { Authorization: `Bearer ${key}` }) };
-    const response = await timedFetch(`v1/${path}`, { method, headers, signal, body: body && JSON.stringify(body) });
-    if (response.ok) return response;
-    const problem = await response.json().catch(() => ({}));
-    const { detail = `The answer was HTTP ${response.status}.` } = problem;
-    const weak = problem.code === "insufficient_scope";
-    if (response.status >= 500) throw new Error(detail);
-    if (response.status !== 401 && !weak) throw new Refusal(detail, problem);
-    const reason = !key ? "Enter one that may read." : weak ? "This takes a stronger key." : "That key is not known.";
-    if (key === sessionStorage.getItem("key") && !(await askForKey(reason))) throw new KeyRefusal(weak ? detail : "No key was given.", problem);
+// One call, within the time-out. The body of a `stream` is left unread.
+async function exchange(method, path, key, { body, signal, headers: own, stream }) {
+  const late = new AbortController();
+  const timers = [setTimeout(() => late.abort(), TIME_OUT), method === "GET" && setTimeout(() => report(late, true), SLOW)];
+  const headers = { ...own, ...(key && { Authorization: `Bearer ${key}` }) };
+  const options = { method, headers, signal: AbortSignal.any([late.signal, signal].filter(Boolean)), body: body && JSON.stringify(body) };
+  try {
+    const response = await timedFetch(`v1/${path}`, options);
+    if (!response.ok) return { response, problem: await response.json().catch(() => ({})) };
+    return { response, text: stream ? null : await response.text() };
+  } catch (error) {
+    if (signal?.aborted) throw error;
+    throw Object.assign(new NoAnswer(method, "The service did not answer"), { timedOut: late.signal.aborted });
+  } finally {
+    timers.forEach(clearTimeout);
+    report(late, false);
+  }
+}
+
+// A key that is entered takes the place of one that the service knows only once it has been accepted.
+async function open(method, path, options) {
+  for (let entered = options.key; ; ) {
+    const stored = storedKey(), key = entered ?? stored;
+    const { response, text, problem } = await exchange(method, path, key, options);
+    if (response.status >= 500) throw new NoAnswer(method, `The service answered with error ${response.status}`);
+    const weak = problem?.code === "insufficient_scope";
+    if (response.status !== 401 && !weak) {
+      if (entered) storeKey(entered);
+      if (response.ok) return { response, text };
+      throw new Refusal(REASONS.get(problem.code) ?? problem.detail ?? `The answer was HTTP ${response.status}.`, problem);
+    }
+    if (!entered && stored !== storedKey()) continue;
+    const scope = scopeOf(method, path), nothingToLose = !entered && !weak;
+    const fault = !key ? "" : weak ? "This takes a stronger key. " : "That key is not known. ";
+    entered = await askForKey(`${fault}Enter one ${scope === "read" ? "that may read" : `with the scope ${scope}`}.`);
+    if (!entered) throw new KeyRefusal(`This takes a key with the scope ${scope}.`, problem);
+    if (nothingToLose) {
+      storeKey(entered);
+      entered = null;
+    }
   }
 }
 
 export async function call(method, path, options = {}) {
-  return parse(await (await open(method, path, options)).text(), options.verbatim);
+  return parse((await open(method, path, options)).text, options.verbatim);
 }
 
-// A POST that is safe to repeat: what it gives, and whether this call made that.
-export async function make(path, body) {
-  const response = await open("POST", path, { body });
-  return { item: parse(await response.text()), isNew: response.status === 201 };
+// A change that is safe to repeat, which is sent again if its reply is lost: what it gives, and whether it made that.
+export async function ensure(method, path, body) {
+  try {
+    const { response, text } = await open(method, path, { body });
+    return { item: parse(text), isNew: response.status === 201 };
+  } catch (error) {
+    if (!(error instanceof NoAnswer) || error.timedOut) throw error;
+    await pause(RETRY);
+    return { item: await call(method, path, { body }), isNew: true };
+  }
 }
 
 function report(source, lost) {
@@ -150,7 +182,7 @@ export function follow(signal, topic, idField, draw) {
 
 async function* events(signal, topic) {
   const own = new AbortController();
-  const response = await open("GET", `events?${new URLSearchParams({ topic })}`, { signal: AbortSignal.any([signal, own.signal]) });
+  const { response } = await open("GET", `events?${new URLSearchParams({ topic })}`, { signal: AbortSignal.any([signal, own.signal]), stream: true });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   try {
     for (let rest = ""; ; ) {

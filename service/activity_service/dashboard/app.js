@@ -1,8 +1,9 @@
 // Shows the page that the address names. A page runs until its signal ends it.
 
-import { Refusal, askForKey, hasKey } from "./api.js";
+import { Refusal, call } from "./api.js";
 import { setClock } from "./clock.js";
-import { h, problem } from "./dom.js";
+import { h, notify, problem } from "./dom.js";
+import { askForKey, storedKey } from "./keys.js";
 import { failuresPage } from "./page-failures.js";
 import { feedsPage } from "./page-feeds.js";
 import { inFlightPage } from "./page-in-flight.js";
@@ -46,6 +47,7 @@ async function route(event) {
   const main = document.querySelector("main").cloneNode();
   document.querySelector("main").replaceWith(main);
   if (event) {
+    for (const dialog of document.querySelectorAll("dialog:not(#key)")) dialog.close(); // It asks about the page that was left.
     main.focus({ preventScroll: true });
     scrollTo(0, 0);
   }
@@ -61,10 +63,16 @@ async function route(event) {
   }
 }
 
+async function changeKey() {
+  const key = await askForKey("Enter another.");
+  if (key) await call("GET", "queues?limit=1", { key }).then(() => route(), error => notify(`The key was not changed. ${error.message}`));
+}
+
+for (const button of document.querySelectorAll("dialog .close")) button.addEventListener("click", () => button.closest("dialog").close());
 for (const [name, { tab }] of PAGES) if (tab) document.querySelector("nav").append(h("a", { href: `#/${name}` }, tab));
 document.getElementById("skip").addEventListener("click", () => document.querySelector("main").focus());
-document.getElementById("change-key").hidden = !hasKey();
-document.getElementById("change-key").addEventListener("click", async () => (await askForKey("Enter another.")) && route());
+document.getElementById("change-key").hidden = storedKey() === null;
+document.getElementById("change-key").addEventListener("click", changeKey);
 document.getElementById("theme").addEventListener("click", () => {
   const dark = root.dataset.theme ? root.dataset.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
   localStorage.setItem("theme", (root.dataset.theme = dark ? "light" : "dark"));

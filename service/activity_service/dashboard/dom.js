@@ -1,6 +1,10 @@
 // Builds elements. Text only ever becomes text nodes, so nothing that a user wrote can be markup.
 
 const SVG = new Map([["svg", "svg"], ["g", "g"], ["rect", "rect"], ["title", "title"], ["svg-a", "a"]]);
+// A redraw doesn't know whether the reader has opened a <details>, or whether a button waits for its call.
+const KEPT = new Set(["open", "aria-busy", "aria-disabled"]);
+// On a phone, these cells explain themselves. Any other is labelled with its column's heading.
+const UNLABELLED = /^(tick|what|status|action.*)$/;
 
 export function h(tag, attributes = {}, ...children) {
   const element = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", SVG.get(tag)) : document.createElement(tag);
@@ -37,8 +41,7 @@ function update(old, node) {
     old.data = node.data;
     return;
   }
-  // Once it is drawn, whether a <details> is open is the reader's choice.
-  const names = element => element.getAttributeNames().filter(name => name !== "open");
+  const names = element => element.getAttributeNames().filter(name => !KEPT.has(name));
   for (const name of names(old)) if (!node.hasAttribute(name)) old.removeAttribute(name);
   for (const name of names(node)) if (old.getAttribute(name) !== node.getAttribute(name)) old.setAttribute(name, node.getAttribute(name));
   if (old.type === "checkbox") old.checked = node.checked;
@@ -75,13 +78,11 @@ export const table = (kind, headings, rows) =>
 
 // A table that becomes a list of cards on a phone. A column is {kind, heading, cell}, and `kind` is its class.
 export function listing(columns, items, keyOf) {
-  const cells = item => columns.map(({ kind, heading, cell }) => h("td", { class: kind, "data-label": kind === "figure" && heading }, cell(item)));
+  const cells = item => columns.map(({ kind, heading, cell }) => h("td", { class: kind, "data-label": !UNLABELLED.test(kind) && heading }, cell(item)));
   return h("table", { class: "listing" },
     h("thead", {}, h("tr", {}, columns.map(({ kind, heading }) => h("th", { class: kind, scope: "col" }, heading)))),
     h("tbody", {}, items.map(item => h("tr", { "data-key": keyOf(item) }, cells(item)))));
 }
-
-export const moreButton = onclick => h("button", { class: "more", "data-key": "more", onclick }, "Show more");
 
 let noticeTimer;
 
@@ -91,9 +92,6 @@ export function notify(text) {
   clearTimeout(noticeTimer);
   noticeTimer = setTimeout(() => notice.replaceChildren(), 6000);
 }
-
-// Tells what `action` returns, or why it failed.
-export const notifying = action => action().then(notify, error => notify(error.message));
 
 export function confirm(title, text, no, yes) {
   const dialog = document.getElementById("confirm");

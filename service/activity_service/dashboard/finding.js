@@ -1,19 +1,20 @@
 // Finds requests by what a query can't say, such as when they ended.
 
 import { Refusal, read } from "./api.js";
-import { h, moreButton, problem } from "./dom.js";
+import { moreButton } from "./controls.js";
+import { h, problem } from "./dom.js";
 import { count } from "./format.js";
 
 const PAGE = 100;
 
-// Reads `pages` pages of a query, and keeps the requests that pass `keep`. It reads a few more while little is found.
-export async function find(signal, query, pages, keep = () => true) {
+// Reads `pages` pages of a query, and keeps what `keep` returns of each. It reads a few more while little is found.
+export async function find(signal, query, pages, keep) {
   const asked = new URLSearchParams(query);
   const found = { items: new Map(), warnings: new Set(), pages: 0, seen: 0, more: true };
   asked.set("limit", PAGE);
   while (found.more && (found.pages < pages || (found.pages < pages + 2 && found.items.size < PAGE / 2))) {
     const page = await read(signal, "requests", asked);
-    for (const request of page.items.filter(keep)) found.items.set(request.uuid, request);
+    for (const request of await keep(page.items)) found.items.set(request.uuid, request);
     for (const warning of page.warnings) found.warnings.add(warning);
     Object.assign(found, { pages: found.pages + 1, seen: found.seen + page.items.length, more: page.next_cursor !== null });
     asked.set("cursor", page.next_cursor);

@@ -1,10 +1,11 @@
 // What failed, what is being tried again and what was canceled, with a way to retry or cancel a selection.
 
-import { canRetry, cancel, confirmCancel, findRetry, retry } from "./actions.js";
+import { canRetry, cancel, confirmCancel, latestRetries, retry } from "./actions.js";
 import { Refusal, every, list, refresher } from "./api.js";
 import { card, choice, empty, field, h, heading, listing, show, tabs } from "./dom.js";
 import { endedWithin, find, footer, tally, warningsOf } from "./finding.js";
-import { link, moment, newestBy } from "./format.js";
+import { count, link, moment, newestBy } from "./format.js";
+import { Pauses } from "./pauses.js";
 import { RANGES, boundsOf } from "./periods.js";
 import { COLUMNS, aboutOf, anchor, errorLine, errorOf, statusBadge, titleOf, when } from "./requests.js";
 import { Selection } from "./selection.js";
@@ -28,16 +29,28 @@ function why(request) {
 
 const WHAT = { kind: "what", heading: "Request", cell: request => [anchor(request), aboutOf(request)] };
 const WHY = { kind: "why", heading: "Error", cell: why };
+const STATUS = { ...COLUMNS.status, cell: request => (request.left ? h("span", { class: "small muted" }, "Left the list") : statusBadge(request)) };
 const ENDED = { kind: "age", heading: "Ended", cell: request => when(request.finished, " ago") };
 
-function filters({ show: view, queue, range, from, to }, queues, ended) {
+function retryCell(request, latest) {
+  const note = text => h("span", { class: "small muted" }, text);
+  if (!canRetry(request)) return note(request.queue === null ? "No queue" : "By a wrapper");
+  if (!latest) return note("None");
+  return [
+    h("a", { href: link(`requests/${latest.uuid}`), title: "Open the latest retry" }, statusBadge(latest)),
+    latest.retries > 1 && h("div", {}, note(`After ${count(latest.retries)} retries`)),
+  ];
+}
+
+function filters({ show: view, queue, range, from, to, retried }, queues, ended) {
   const names = [...new Set([...queues, queue].filter(Boolean))].sort();
   const own = !range && (from || to) ? [["own", `${from ? moment(from) : "The start"} to ${to ? moment(to) : "now"}`]] : [];
   const ranges = [["", "At any time"], ...[...RANGES].map(([name, { label }]) => [name, label]), ...own];
   const go = (key, changed) => ({ "data-key": key, onchange: ({ target }) => (location.hash = link("failures", changed(target.value))) });
   return [
-    field("Queue", choice(go("queue", name => ({ show: view, queue: name, range, from, to })), [["", "All"], ...names.map(name => [name, name])], queue)),
-    ended && field("Ended", choice(go("range", name => ({ show: view, queue, range: name })), ranges, own.length ? "own" : range)),
+    field("Queue", choice(go("queue", name => ({ show: view, queue: name, range, from, to, retried })), [["", "All"], ...names.map(name => [name, name])], queue)),
+    ended && field("Ended", choice(go("range", name => ({ show: view, queue, range: name, retried })), ranges, own.length ? "own" : range)),
+    ended && field("Show", choice(go("retried", name => ({ show: view, queue, range, from, to, retried: name })), [["", "All"], ["no", "Not retried"]], retried)),
   ];
 }
 
@@ -46,75 +59,71 @@ export async function failuresPage(main, signal, parameters) {
   const view = VIEWS.get(asked.show ?? "failed");
   if (!view) throw new Refusal(`show: it must be one of ${[...VIEWS.keys()].join(", ")}.`);
   if (asked.range && !RANGES.has(asked.range)) throw new Refusal(`range: it must be one of ${[...RANGES.keys()].join(", ")}.`);
+  if (asked.retried && asked.retried !== "no") throw new Refusal("retried: it must be no, or be left out.");
   endedWithin(asked); // Refuses a bad time before anything is drawn from it.
   const ended = "outcome" in view.query;
   const selection = new Selection(draw);
-  const retries = new Map();
-  let found, queues = [], pages = 1;
+  const pauses = new Pauses(signal);
+  let found, retries, queues = [], pages = 1;
 
-  function retryCell(request) {
-    const made = retries.get(request.uuid);
-    if (made) return h("a", { href: link(`requests/${made.uuid}`), title: "Open the retry" }, statusBadge(made));
-    return !canRetry(request) && h("span", { class: "small muted", title: "Only queued work can be retried." }, "No queue");
+  async function apply(participle, act) {
+    const names = new Map(found.items.map(request => [request.uuid, h("div", { class: "chips" }, anchor(request), aboutOf(request))]));
+    await selection.apply(participle, act, uuid => names.get(uuid));
+    refresh().catch(() => {}); // The page's own loop meets any refusal too, and shows it.
   }
-
-  function describe(uuid) {
-    const request = found.items.find(each => each.uuid === uuid);
-    return request ? h("div", { class: "chips" }, anchor(request), aboutOf(request)) : uuid;
-  }
-
-  const retryChosen = () => selection.apply("Retried", uuid => retry(uuid, made => retries.set(uuid, made)), describe);
 
   async function cancelChosen() {
-    if (!(await confirmCancel(selection.chosen.size))) return;
-    await selection.apply("Canceled", cancel, describe);
-    await refresh();
+    const chosen = found.items.filter(request => selection.chosen.has(request.uuid));
+    if (await confirmCancel(signal, chosen)) await apply("Canceled", cancel);
   }
 
+  const retryChosen = () => apply("Retried", uuid => retry(uuid).then(made => retries.set(uuid, made)));
+
   function table() {
-    if (!found.items.length) return empty(view.none);
-    const ticks = selection.column(found.items, request => request.uuid, titleOf);
-    const rest = ended ? [{ kind: "status retry", heading: "Its retry", cell: retryCell }, ENDED] : [COLUMNS.status, COLUMNS.progress];
-    return listing([ticks, WHAT, WHY, ...rest], found.items, request => request.uuid);
+    const items = pauses.mark(found.items);
+    const eligible = items.filter(request => !ended || (canRetry(request) && !retries.has(request.uuid)));
+    const ticks = selection.column(eligible, request => request.uuid, titleOf);
+    const itsRetry = request => retryCell(request, retries.get(request.uuid));
+    const rest = ended ? [{ kind: "status retry", heading: "Its retry", cell: itsRetry }, ENDED] : [STATUS, COLUMNS.progress];
+    return items.length ? listing([ticks, WHAT, WHY, ...rest], items, request => request.uuid) : empty(view.none);
   }
 
   function draw() {
-    const body = found ? [table(), footer(found, () => refresh((pages = found.pages + 1)))] : empty("Loading…");
+    const body = found ? [table(), !isHeld() && footer(found, () => refresh((pages = found.pages + 1)))] : empty("Loading…");
     show(main,
       heading("Failures", tabs([...VIEWS].map(([name, each]) => [each.title, link("failures", { ...asked, show: name }), each === view]))),
       h("div", { class: "card form", "data-key": "filters" }, filters(asked, [...queues, ...(found?.items ?? []).map(each => each.queue)], ended)),
       found && warningsOf(found),
       selection.results(),
       card(view.title, body,
-        h("span", { class: "muted tally" }, found && tally(found), selection.chosen.size > 0 && h("span", { class: "wide" }, " · held still while rows are ticked")),
+        h("span", { class: "muted tally" }, found && tally(found), selection.chosen.size > 0 && " · no row comes or goes while any is ticked"),
         ended ? selection.button("Retry", "primary", retryChosen) : selection.button("Cancel", "danger", cancelChosen)));
   }
 
-  // A request doesn't name its retry, so each row is asked about once, and again while its retry is in flight.
-  async function loadRetries() {
-    for (const { uuid } of found?.items.filter(canRetry) ?? []) {
-      if (retries.has(uuid) && retries.get(uuid)?.outcome !== null) continue;
-      const made = await findRetry(signal, uuid).catch(error => (error instanceof Refusal ? null : Promise.reject(error)));
-      if (made || !retries.has(uuid)) retries.set(uuid, made);
-    }
-    draw();
-  }
+  const isHeld = () => selection.chosen.size > 0 || selection.working;
 
+  // While rows are ticked, they keep their places, and only what they say is brought up to date.
   const refresh = refresher(signal, async () => {
+    if (ended && isHeld()) return draw((retries = await latestRetries(signal, found.items)));
     const { from, to } = ended ? boundsOf(asked) : {};
     const query = { ...view.query, ...(asked.queue && { queue: asked.queue }), ...(to && { created_before: to }) };
-    found = await find(signal, query, pages, ended ? endedWithin({ from, to }) : hasStumbled);
-    if (ended) found.items.sort(newestBy("finished"));
+    const latest = new Map();
+    const fresh = await find(signal, query, pages, async requests => {
+      const matching = requests.filter(ended ? endedWithin({ from, to }) : hasStumbled);
+      for (const entry of await latestRetries(signal, matching)) latest.set(...entry);
+      return matching.filter(request => !asked.retried || !latest.has(request.uuid));
+    });
+    await pauses.read(fresh.items);
+    if (ended) fresh.items.sort(newestBy("finished"));
+    if (!isHeld()) [found, retries] = [fresh, latest];
+    else if (!ended) found.items = found.items.map(old => fresh.items.find(each => each.uuid === old.uuid) ?? { ...old, left: true });
     draw();
   });
 
   draw();
   return Promise.all([
     list(signal, "queues", 1000).then(({ items }) => draw((queues = items))),
-    every(signal, 5000, async () => {
-      if (!selection.chosen.size) await refresh();
-      await loadRetries();
-    }),
+    every(signal, 5000, refresh),
     !ended && every(signal, 1000, draw),
   ]);
 }

@@ -1,7 +1,8 @@
 // A user's or a site's feed, live.
 
 import { follow, list } from "./api.js";
-import { card, choice, empty, field, h, heading, moreButton, show } from "./dom.js";
+import { moreButton } from "./controls.js";
+import { card, choice, empty, field, h, heading, show } from "./dom.js";
 import { link, moment } from "./format.js";
 import { chip } from "./requests.js";
 
@@ -26,7 +27,7 @@ export async function feedsPage(main, signal, parameters) {
   const id = parameters.get(kind);
   const kinds = choice({}, [["site", "A site"], ["user", "A user"]], kind);
   const input = h("input", { value: id, required: true });
-  const body = h("div");
+  const body = h("div", {}, empty("Loading…"));
   let entries, shown = ROWS;
 
   function onsubmit(event) {

@@ -2,10 +2,12 @@
 
 import { every, read } from "./api.js";
 import { chart, legend } from "./chart.js";
-import { card, choice, empty, h, heading, moreButton, show, tile } from "./dom.js";
+import { moreButton } from "./controls.js";
+import { card, choice, empty, h, heading, show, tile } from "./dom.js";
 import { warningsOf } from "./finding.js";
 import { count, link, newestBy } from "./format.js";
 import { isBlocked, placesOf } from "./lines.js";
+import { Pauses } from "./pauses.js";
 import { listOf } from "./periods.js";
 import { followRequests, isDelayed, requestTable, subjectsOf, titleOf } from "./requests.js";
 
@@ -31,6 +33,7 @@ function textOf(request) {
 
 export function inFlightPage(main, signal, parameters) {
   let requests, report, shown = ROWS, drawn = [], places = new Map();
+  const pauses = new Pauses(signal);
   const queue = parameters.get("queue");
   const scope = queue ? { queue } : {};
   const overview = h("div", { class: "overview" });
@@ -55,7 +58,7 @@ export function inFlightPage(main, signal, parameters) {
     const ended = (label, name) => tile(label, count(report?.totals[name]), name, listOf(name, HOUR, queue));
     show(overview,
       h("div", { class: "tiles" },
-        inFlight("Running", "running"), inFlight("Waiting", "waiting"),
+        inFlight("Running", "running"), inFlight("Waiting", "waiting"), inFlight("Blocked", "blocked"),
         ended("Succeeded, last hour", "succeeded"), ended("Failed, last hour", "failed")),
       card("The last hour", report && chart(report, queue), legend()));
   }
@@ -68,7 +71,7 @@ export function inFlightPage(main, signal, parameters) {
     found.sort(newestBy("created"));
     drawn = found.slice(0, shown).map(request => (isBlocked(request) ? { ...request, place: places.get(request.uuid) } : request));
     show(listing,
-      found.length ? requestTable(drawn) : empty(requests.length ? "Nothing in flight matches." : "Nothing is in flight."),
+      found.length ? requestTable(pauses.mark(drawn)) : empty(requests.length ? "Nothing in flight matches." : "Nothing is in flight."),
       found.length > shown && moreButton(() => draw((shown += 4 * ROWS))));
   }
 
@@ -76,6 +79,7 @@ export function inFlightPage(main, signal, parameters) {
     followRequests(signal, `query:${query}`, items => draw((requests = items))),
     every(signal, 5000, async () => draw((report = await read(signal, "stats", { ...scope, step: "minute" })))),
     every(signal, 2000, async () => drawn.some(isBlocked) && draw((places = await placesOf(signal, drawn)))),
+    every(signal, 1000, () => pauses.read(drawn)),
     // A topic has no warnings, so they are taken from the same query.
     queue && every(signal, 30_000, async () => show(warnings, warningsOf(await read(signal, "requests", `${query}&limit=1`)))),
   ]);

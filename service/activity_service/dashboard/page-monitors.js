@@ -1,7 +1,8 @@
 // Monitors: whether the work that each one expects has run.
 
 import { every, list, refresher } from "./api.js";
-import { empty, h, heading, listing, moreButton, show } from "./dom.js";
+import { moreButton } from "./controls.js";
+import { empty, h, heading, listing, show } from "./dom.js";
 import { link, moment, span } from "./format.js";
 import { badge, queryChips, when } from "./requests.js";
 

@@ -2,7 +2,7 @@
 
 import { every, read } from "./api.js";
 import { OUTCOMES, chart, labelOf, legend } from "./chart.js";
-import { card, h, heading, problem, row, show, table, tabs, tile } from "./dom.js";
+import { card, empty, h, heading, problem, row, show, table, tabs, tile } from "./dom.js";
 import { capital, count, link, moment, span } from "./format.js";
 import { RANGES, boundsOf, listOf, periodOf } from "./periods.js";
 
@@ -12,7 +12,7 @@ export function outcomesPage(main, signal, parameters) {
   const range = RANGES.has(parameters.get("range")) ? parameters.get("range") : "Day";
   const { step } = RANGES.get(range);
   const queue = parameters.get("queue");
-  const figures = h("div", { class: "stack tall" });
+  const figures = h("div", { class: "stack tall" }, empty("Loading…"));
   const numbers = h("div");
   main.append(
     heading(queue ? `Outcomes of ${queue}` : "Outcomes",

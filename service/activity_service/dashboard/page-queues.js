@@ -1,7 +1,8 @@
 // Each queue's work in flight and its outcomes of the last day, with a button to pause it.
 
-import { call, every, list, read, refresher, segment } from "./api.js";
-import { empty, h, heading, listing, moreButton, notifying, show } from "./dom.js";
+import { ensure, every, list, read, refresher, segment } from "./api.js";
+import { moreButton, toggle } from "./controls.js";
+import { empty, h, heading, listing, show } from "./dom.js";
 import { count, link, span } from "./format.js";
 import { boundsOf, listOf } from "./periods.js";
 import { badge } from "./requests.js";
@@ -29,30 +30,23 @@ async function describe(signal, name) {
   return { ...queue, totals };
 }
 
+async function setActive(name, active) {
+  await ensure("PUT", `queues/${segment(name)}`, { paused: !active });
+  return active ? `Resumed ${name}.` : `Paused ${name}. Jobs that are running go on.`;
+}
+
 export function queuesPage(main, signal) {
   let shown = ROWS;
   const body = h("div", { class: "card" }, empty("Loading…"));
   main.append(heading("Queues", h("span", { class: "muted" }, "Outcomes are of the last day.")), body);
 
-  const setPaused = (name, paused) => notifying(async () => {
-    await call("PUT", `queues/${segment(name)}`, { body: { paused } });
-    refresh();
-    return paused ? `Paused ${name}. Jobs that are running go on.` : `Resumed ${name}.`;
-  });
-
-  function toggle({ name, paused }) {
-    const verb = paused ? "Resume" : "Pause";
-    const onclick = ({ target }) => setPaused(name, target.value === "Pause");
-    return h("button", { "data-key": "pause", value: verb, "aria-label": `${verb}: ${name}`, onclick }, verb);
-  }
-
   const columns = [
     { kind: "what", heading: "Queue", cell: title },
-    depth("Waiting, due", "ready"), depth("Waiting, later", "delayed"), depth("Running", "running"),
+    depth("Waiting, due", "ready"), depth("Waiting, later", "delayed"), depth("Blocked", "blocked"), depth("Running", "running"),
     figure("Longest wait", queue => span(queue.oldest_ready_seconds)),
     outcome("Succeeded", "succeeded"), outcome("Failed", "failed"),
     figure("Mean time", queue => span(queue.totals.mean_duration)),
-    { kind: "action", heading: "Action", cell: toggle },
+    { kind: "action", heading: "Action", cell: ({ name, paused }) => toggle(name, ["Resume", "Pause"], !paused, setActive, refresh) },
   ];
 
   const refresh = refresher(signal, async () => {

@@ -1,12 +1,14 @@
 // One request, live: its facts, attempts, timeline, data, keys and related requests.
 
-import { canRetry, cancel, confirmCancel, pathOf, retryAmong, retryAskingForSecrets } from "./actions.js";
-import { Refusal, every, list, refresher } from "./api.js";
+import { canRetry, cancel, confirmCancel, latestRetries, pathOf, retryAskingForSecrets } from "./actions.js";
+import { NoAnswer, Refusal, every, list, refresher } from "./api.js";
 import { attemptList, timeline, traceback } from "./attempts.js";
 import { hasPassed } from "./clock.js";
-import { card, empty, h, heading, notifying, problem, show } from "./dom.js";
+import { control } from "./controls.js";
+import { card, empty, h, heading, notify, problem, show } from "./dom.js";
 import { between, count, link, moment, until } from "./format.js";
 import { isBlocked, placesIn, readLine } from "./lines.js";
+import { Pauses } from "./pauses.js";
 import { chip, errorLine, followRequests, meter, placeLine, requestTable, statusBadge, titleOf } from "./requests.js";
 
 const LISTS = { history: 100, keys: 1001, attempts: 20, related: 100 };
@@ -57,10 +59,13 @@ function failure({ error, status }, attempts) {
 
 const retried = retry => retry &&
   h("div", { class: `card banner retried ${retry.status}`, role: "status", "data-key": "retried" },
-    h("span", {}, `It was retried on ${moment(retry.created)}.`), statusBadge(retry), toRequest(retry.uuid, "Open the retry"));
+    h("span", {}, `It was retried ${retry.retries > 1 ? `${count(retry.retries)} times, last ` : ""}on ${moment(retry.created)}.`),
+    statusBadge(retry), toRequest(retry.uuid, retry.retries > 1 ? "Open the latest retry" : "Open the retry"));
 
 const refused = error => error &&
-  problem([`It was not retried. ${error.message} `, toRequest(error.problem?.holder, "Open that request")], "waiting");
+  problem([error instanceof NoAnswer ? "" : "It was not retried. ", `${error.message} `, toRequest(error.problem?.holder, "Open that request")], "waiting");
+
+const pausedNote = () => problem(["Its queue is paused, so no worker takes it. ", h("a", { href: link("queues") }, "Open the queues")], "waiting");
 
 const lineCard = line => card("The line for its entity", [
   requestTable(line.slice(0, LINE_SHOWN)),
@@ -69,11 +74,12 @@ const lineCard = line => card("The line for its entity", [
 
 export function requestPage(main, signal, _, uuid) {
   const lists = { history: [], keys: [], attempts: [], related: [], line: [] };
-  let request, listed, made, refusal, synced = false;
+  const pauses = new Pauses(signal);
+  let request, listed, retry, refusal, synced = false;
 
   async function onRetry() {
     try {
-      [made, refusal] = [await retryAskingForSecrets(request.uuid), null];
+      [retry, refusal] = [(await retryAskingForSecrets(request.uuid)) ?? retry, null];
     } catch (error) {
       refusal = error;
     }
@@ -81,18 +87,22 @@ export function requestPage(main, signal, _, uuid) {
     refresh();
   }
 
-  const onCancel = async () => (await confirmCancel(1)) && notifying(() => cancel(request.uuid).then(() => "Canceled it."));
+  async function onCancel() {
+    if (!(await confirmCancel(signal, [request]))) return;
+    await cancel(request.uuid);
+    notify("Canceled it.");
+  }
 
   function draw() {
     if (!synced) return;
     if (!request) return show(main, heading("Request"), h("div", { class: "card" }, empty(`There is no request ${uuid}.`)));
-    const retry = retryAmong(lists.related, request.uuid) ?? made;
     const parts = { Result: request.result, Data: request.data, Headers: request.headers, Body: request.body };
     show(main,
       heading(titleOf(request),
-        !request.outcome && h("button", { class: "danger", "data-key": "cancel", onclick: onCancel }, "Cancel request"),
-        canRetry(request) && !retry && h("button", { class: "primary", "data-key": "retry", onclick: onRetry }, "Retry")),
+        !request.outcome && control({ class: "danger", "data-key": "cancel" }, "Cancel request", onCancel),
+        canRetry(request) && retry === null && control({ class: "primary", "data-key": "retry" }, "Retry", onRetry)),
       retried(retry) || refused(refusal),
+      pauses.holds(request) && pausedNote(),
       failure(request, lists.attempts),
       request.warnings.map(warning => problem(warning, "waiting")),
       lists.attempts.length > 0 && card("Attempts", attemptList(lists.attempts, request)),
@@ -107,7 +117,7 @@ export function requestPage(main, signal, _, uuid) {
       lists.related.length > 0 && card("Related requests", requestTable(lists.related)));
   }
 
-  // Related requests and the line change with no event here, and so does an attempt whose lease runs out.
+  // Related requests, its retry, the line and a pause change with no event here, and so does an attempt whose lease runs out.
   const refresh = refresher(signal, async () => {
     const current = request;
     if (!current) return;
@@ -116,6 +126,9 @@ export function requestPage(main, signal, _, uuid) {
     try {
       Object.assign(lists, Object.fromEntries(await Promise.all(names.map(load))));
       lists.line = current.exclusive && !current.outcome ? await readLine(signal, current.uuid) : [];
+      const before = retry, latest = await latestRetries(signal, [current]);
+      if (retry === before) retry = latest.get(current.uuid) ?? null; // Else one was made here during the reading.
+      await pauses.read([current]);
       draw((listed = editionOf(current)));
     } catch (error) {
       if (!(error instanceof Refusal)) throw error; // It has just been deleted, and the stream will say so.

@@ -1,9 +1,10 @@
 // Search by a uuid, an index, a queue or an outcome. The page's address holds the query, so it can be shared.
 
-import { list, refresher } from "./api.js";
+import { every, list, refresher } from "./api.js";
 import { card, choice, empty, field, h, heading, notify, show } from "./dom.js";
 import { endedWithin, find, footer, tally, warningsOf } from "./finding.js";
 import { capital, link } from "./format.js";
+import { Pauses } from "./pauses.js";
 import { requestTable } from "./requests.js";
 
 const STATUSES = [
@@ -57,21 +58,27 @@ function queryForm(parameters, indices) {
 
 export async function searchPage(main, signal, parameters) {
   const indices = (await list(signal, "indices", 2000)).items.filter(index => index !== "state");
-  const results = h("div", { class: "stack" });
+  const results = h("div", { class: "stack" }, empty("Loading…"));
   main.append(heading("Search"), uuidForm(), queryForm(parameters, indices), results);
 
   const period = { from: parameters.get("finished_after"), to: parameters.get("finished_before") };
   const query = [...parameters].filter(([name]) => name !== "finished_after" && name !== "finished_before");
   if (period.to) query.push(["created_before", period.to]);
+  const pauses = new Pauses(signal);
   let found, pages = 1;
 
   const draw = () => show(results,
     warningsOf(found),
     card("Requests",
-      [found.items.length ? requestTable(found.items) : empty("No request matches."), footer(found, () => refresh((pages = found.pages + 1)))],
+      [found.items.length ? requestTable(pauses.mark(found.items)) : empty("No request matches."), footer(found, () => refresh((pages = found.pages + 1)))],
       h("span", { class: "muted tally" }, tally(found))));
 
-  const refresh = refresher(signal, async () => draw((found = await find(signal, query, pages, endedWithin(period)))));
+  const isInPeriod = endedWithin(period);
+  const refresh = refresher(signal, async () => {
+    found = await find(signal, query, pages, requests => requests.filter(isInPeriod));
+    await pauses.read(found.items);
+    draw();
+  });
 
-  await refresh();
+  return every(signal, 5000, refresh);
 }

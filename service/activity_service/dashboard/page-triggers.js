@@ -1,9 +1,10 @@
 // Triggers, with their latest runs, and buttons to run one now and to turn it off.
 
 import { call, every, list, refresher, segment } from "./api.js";
-import { empty, h, heading, listing, moreButton, notifying, show } from "./dom.js";
+import { control, moreButton, thenRefresh, toggle } from "./controls.js";
+import { empty, h, heading, listing, show } from "./dom.js";
 import { link, moment } from "./format.js";
-import { badge, chip } from "./requests.js";
+import { badge, chip, runMarks } from "./requests.js";
 
 const ROWS = 30;
 
@@ -19,14 +20,14 @@ const schedule = trigger => trigger.schedule
   : h("span", { class: "muted" }, "On demand");
 
 const nextRun = trigger =>
-  trigger.enabled ? h("span", { class: "muted" }, trigger.next_run && moment(trigger.next_run)) : badge("canceled", "off");
+  trigger.enabled ? trigger.next_run && h("span", { class: "muted" }, moment(trigger.next_run)) : badge("canceled", "off");
 
 const COLUMNS = [
   { kind: "what", heading: "Trigger", cell: ({ name, request: { queue } }) =>
     [h("b", {}, name), h("div", { class: "chips" }, chip("queue", queue, link("search", { queue })))] },
   { kind: "schedule", heading: "Schedule", cell: schedule },
   { kind: "next", heading: "Next run", cell: nextRun },
-  { kind: "latest", heading: "Latest runs, newest first", cell: trigger => h("div", { class: "runs" }, trigger.runs.map(runMark)) },
+  { kind: "latest", heading: "Latest runs, newest first", cell: trigger => runMarks(trigger.runs.map(runMark)) },
 ];
 
 // A PUT replaces the whole trigger. So it is read afresh, with its numbers as they were written, and may not undo a rival's edit.
@@ -46,14 +47,9 @@ export function triggersPage(main, signal) {
   const body = h("div", { class: "card" }, empty("Loading…"));
   main.append(heading("Triggers"), body);
 
-  function buttons({ name, enabled }) {
-    const verb = enabled ? "Turn off" : "Turn on";
-    const run = () => notifying(() => runNow(name)).then(refresh);
-    const toggle = ({ target }) => notifying(() => setEnabled(name, target.value === "Turn on")).then(refresh);
-    return h("div", { class: "actions" },
-      h("button", { "data-key": "run", "aria-label": `Run now: ${name}`, disabled: !enabled, onclick: run }, "Run now"),
-      h("button", { "data-key": "toggle", "aria-label": `${verb}: ${name}`, value: verb, onclick: toggle }, verb));
-  }
+  const buttons = ({ name, enabled }) => h("div", { class: "actions" },
+    control({ "data-key": "run", "aria-label": `Run now: ${name}`, disabled: !enabled }, "Run now", thenRefresh(() => runNow(name), refresh)),
+    toggle(name, ["Turn on", "Turn off"], enabled, setEnabled, refresh));
 
   const runsOf = async name => (await list(signal, `${pathOf(name)}/requests`, 12)).items;
 

@@ -1,9 +1,11 @@
 // Webhooks, and one webhook's deliveries, with buttons to test it, to turn it off and to send a delivery again.
 
 import { call, every, list, read, refresher, segment } from "./api.js";
-import { card, empty, h, heading, listing, moreButton, notifying, problem, show } from "./dom.js";
+import { hasPassed } from "./clock.js";
+import { control, moreButton, thenRefresh, toggle } from "./controls.js";
+import { card, empty, h, heading, listing, problem, show } from "./dom.js";
 import { count, link, moment, until } from "./format.js";
-import { badge, queryChips, when } from "./requests.js";
+import { badge, queryChips, runMarks, when } from "./requests.js";
 
 const ROWS = 30;
 const TONES = { pending: "waiting", delivered: "succeeded", failed: "failed" };
@@ -24,19 +26,24 @@ const HOOK_COLUMNS = [
     [h("a", { href: link("webhooks", { name: hook.name }) }, hook.name), " ", offBadge(hook), h("div", { class: "muted line" }, receiverOf(hook))] },
   { kind: "about", heading: "Tells of", cell: selectionOf },
   { kind: "latest", heading: "Deliveries, newest first", cell: hook =>
-    h("div", { class: "runs" }, hook.deliveries.map(delivery => deliveryMark(hook.name, delivery))) },
+    runMarks(hook.deliveries.map(delivery => deliveryMark(hook.name, delivery))) },
 ];
 
-const triesOf = ({ attempts, last_status, last_error, next_attempt }) => [
+function nextTry(hook, time) {
+  if (!hook.enabled) return "the next once the webhook is on";
+  return hasPassed(time) ? "the next is due" : `the next in ${until(time)}`;
+}
+
+const triesOf = (hook, { attempts, last_status, last_error, next_attempt }) => [
   last_error ?? (last_status && `The receiver answered ${last_status}.`),
-  h("div", { class: "small muted" }, `${count(attempts)} ${attempts === 1 ? "try" : "tries"}`, next_attempt && `, the next in ${until(next_attempt)}`),
+  h("div", { class: "small muted" }, `${count(attempts)} ${attempts === 1 ? "try" : "tries"}`, next_attempt && `, ${nextTry(hook, next_attempt)}`),
 ];
 
-const DELIVERY_COLUMNS = [
+const deliveryColumns = hook => [
   { kind: "status", heading: "Status", cell: ({ status }) => badge(TONES[status], status) },
   { kind: "what", heading: "Event", cell: ({ type, request }) =>
     [h("a", { class: "name", href: link(`requests/${request}`) }, type), h("code", { class: "muted line" }, request)] },
-  { kind: "about", heading: "Last try", cell: triesOf },
+  { kind: "about", heading: "Last try", cell: delivery => triesOf(hook, delivery) },
   { kind: "age", heading: "Age", cell: ({ time }) => when(time) },
 ];
 
@@ -52,13 +59,15 @@ async function setEnabled(name, enabled) {
   return `Turned ${name} ${enabled ? "on" : "off"}.`;
 }
 
-function buttons({ name, enabled }, refresh) {
-  const verb = enabled ? "Turn off" : "Turn on";
-  const toggle = ({ target }) => notifying(() => setEnabled(name, target.value === "Turn on")).then(refresh);
-  return h("div", { class: "actions" },
-    h("button", { "data-key": "test", "aria-label": `Test: ${name}`, onclick: () => notifying(() => test(name)) }, "Test"),
-    h("button", { "data-key": "toggle", "aria-label": `${verb}: ${name}`, value: verb, onclick: toggle }, verb));
+async function sendAgain(name, id) {
+  const { enabled } = await call("GET", pathOf(name));
+  await call("POST", `${pathOf(name)}/deliveries/${segment(id)}/retry`);
+  return enabled ? "It will be sent again." : "It will be sent again once the webhook is turned on.";
 }
+
+const buttons = ({ name, enabled }, refresh) => h("div", { class: "actions" },
+  control({ "data-key": "test", "aria-label": `Test: ${name}` }, "Test", thenRefresh(() => test(name), refresh)),
+  toggle(name, ["Turn on", "Turn off"], enabled, setEnabled, refresh));
 
 function allWebhooks(main, signal) {
   let shown = ROWS;
@@ -81,14 +90,11 @@ function allWebhooks(main, signal) {
 function oneWebhook(main, signal, name) {
   let shown = ROWS;
 
-  function retryButton({ id }) {
-    const retry = () => call("POST", `${pathOf(name)}/deliveries/${segment(id)}/retry`).then(() => "It will be sent again.");
-    return h("button", { "data-key": "retry", onclick: () => notifying(retry).then(refresh) }, "Retry");
-  }
+  const retryButton = ({ id }) => control({ "data-key": "retry" }, "Retry", thenRefresh(() => sendAgain(name, id), refresh));
 
   const refresh = refresher(signal, async () => {
     const [hook, { items, more, gaps }] = await Promise.all([read(signal, pathOf(name)), list(signal, `${pathOf(name)}/deliveries`, shown)]);
-    const columns = [...DELIVERY_COLUMNS, { kind: "action", heading: "Action", cell: retryButton }];
+    const columns = [...deliveryColumns(hook), { kind: "action", heading: "Action", cell: retryButton }];
     show(main,
       heading(name, buttons(hook, refresh)),
       !hook.enabled && problem("It is off. New events are passed over, and pending deliveries wait.", "waiting"),

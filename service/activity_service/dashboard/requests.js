@@ -41,6 +41,8 @@ export const badge = (tone, text) => h("span", { class: `badge ${tone}` }, text)
 
 export const statusBadge = request => badge(request.status, request.status);
 
+export const runMarks = marks => (marks.length ? h("div", { class: "runs" }, marks) : h("span", { class: "muted" }, "None yet"));
+
 export const anchor = request => h("a", { class: "name", href: link(`requests/${request.uuid}`) }, titleOf(request));
 
 export const when = (time, suffix) => h("time", { title: moment(time) }, age(time), suffix);
@@ -84,7 +86,8 @@ export function subjectsOf(request) {
 export function aboutOf(request) {
   const chips = subjectsOf(request).slice(0, MOST_CHIPS)
     .map(({ path, text, query }) => chip(path.split(".").pop(), text, link("search", query)));
-  return h("div", { class: "chips" }, chips, request.queue && chip("queue", request.queue, link("search", { queue: request.queue })));
+  if (request.queue) chips.push(chip("queue", request.queue, link("search", { queue: request.queue })));
+  return chips.length > 0 && h("div", { class: "chips" }, chips);
 }
 
 const withError = request =>
@@ -93,10 +96,11 @@ const withError = request =>
 export const placeLine = ({ number, holder }, text = "the holder") =>
   [`Number ${count(number)} in line`, holder && [", after ", h("a", { href: link(`requests/${holder.uuid}`) }, text)]];
 
-// A page that knows a blocked request's `place` adds it to the request.
+// A page that knows a blocked request's `place`, or that its queue is `paused`, adds that to the request.
 function progress(request) {
   const note = request.place ? placeLine(request.place) : isDelayed(request) && `Due in ${until(request.next_attempt)}`;
-  return note ? h("span", { class: "small muted" }, note) : meter(request);
+  const pause = request.paused && h("a", { class: "small toned waiting line", href: link("queues") }, "Its queue is paused");
+  return [note ? h("span", { class: "small muted" }, note) : meter(request), pause];
 }
 
 export const COLUMNS = {

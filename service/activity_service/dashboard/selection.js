@@ -1,6 +1,7 @@
 // Rows that are ticked, and one action on all of them, with a result for each.
 
-import { KeyRefusal } from "./api.js";
+import { KeyRefusal, NoAnswer } from "./api.js";
+import { control } from "./controls.js";
 import { h } from "./dom.js";
 import { count } from "./format.js";
 
@@ -15,14 +16,14 @@ export class Selection {
     this.#draw = draw;
   }
 
-  // The column of checkboxes for `items`, as `listing` takes it.
-  column(items, idOf, nameOf) {
-    this.#ids = items.map(idOf);
+  // The column of checkboxes, as `listing` takes it. Only the rows of `eligible` have one.
+  column(eligible, idOf, nameOf) {
+    this.#ids = eligible.map(idOf);
     for (const id of this.chosen) if (!this.#ids.includes(id)) this.chosen.delete(id);
     return {
       kind: "tick",
-      heading: this.#box("Select all", () => this.#ids),
-      cell: item => this.#box(`Select ${nameOf(item)}`, () => [idOf(item)]),
+      heading: eligible.length > 0 && this.#box("Select all", () => this.#ids),
+      cell: item => eligible.includes(item) && this.#box(`Select ${nameOf(item)}`, () => [idOf(item)]),
     };
   }
 
@@ -35,26 +36,30 @@ export class Selection {
     return h("input", { type: "checkbox", "aria-label": label, "data-key": "tick", checked, disabled: this.working, onchange });
   }
 
-  button(verb, tone, onclick) {
+  button(verb, tone, action) {
     const disabled = this.working || !this.chosen.size;
-    return h("button", { class: tone, "data-key": verb, disabled, onclick }, `${verb} ${this.chosen.size ? count(this.chosen.size) : "selected"}`);
+    return control({ class: tone, "data-key": verb, disabled }, `${verb} ${this.chosen.size ? count(this.chosen.size) : "selected"}`, action);
   }
 
   // `act` takes an id, and throws if it is refused. `describe` names an id in the results. What was refused stays ticked.
   async apply(participle, act, describe) {
     const ids = this.#ids.filter(id => this.chosen.has(id));
-    const results = (this.#results = { participle, total: ids.length, done: 0, refused: [] });
-    let lacksKey;
+    const results = (this.#results = { participle, total: ids.length, done: 0, unknown: 0, refused: [] });
+    let obstacle; // Once the key or the service is missing, it is not asked for again for each row.
     this.working = true;
     for (const id of ids) {
       this.#draw();
       try {
-        if (lacksKey) throw lacksKey; // Whoever has no key should not be asked again for each row.
+        if (obstacle) throw obstacle;
         await act(id);
         this.chosen.delete(id);
         results.done++;
       } catch (error) {
-        if (error instanceof KeyRefusal) lacksKey = error;
+        if (error instanceof KeyRefusal) obstacle = error;
+        if (error instanceof NoAnswer) {
+          obstacle = new Error("Not tried, because the call before had no answer.");
+          results.unknown++;
+        }
         results.refused.push({ name: describe(id), reason: error.message });
       }
     }
@@ -64,10 +69,10 @@ export class Selection {
 
   results() {
     if (!this.#results) return null;
-    const { participle, total, done, refused } = this.#results;
+    const { participle, total, done, unknown, refused } = this.#results;
     const tone = this.working ? "running" : refused.length ? "waiting" : "succeeded";
     return h("div", { class: `card banner results ${tone}`, role: "status", "data-key": "results" },
-      h("b", {}, `${participle} ${count(done)} of ${count(total)}${this.working ? "…" : "."}`),
+      h("b", {}, `${participle} ${count(done)} of ${count(total)}${unknown ? `, and perhaps ${unknown} more` : ""}${this.working ? "…" : "."}`),
       [...Map.groupBy(refused, each => each.reason)].map(([reason, group]) =>
         h("div", {}, h("p", {}, reason, " ", h("span", { class: "muted" }, `(${count(group.length)})`)), h("ul", {}, group.map(each => h("li", {}, each.name))))));
   }
