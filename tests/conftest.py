@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack
 
 import pytest
 
@@ -16,45 +16,11 @@ from tests.support.api import ServedApi, SpawnedApi
 from tests.support.faults import FaultyStore
 from tests.support.keyspaces import SharedKeyspace, scratch_keyspace
 from tests.support.machine import clean_environment, free_port, in_ci
-from tests.support.nodes import Found, find_cassandra
 
-pytest_plugins = ["tests.support.alone", "tests.support.browser"]
+pytest_plugins = [f"tests.support.{name}" for name in ("alone", "browser", "cassandra", "selection")]
 
-CASSANDRA = pytest.StashKey[Found]()
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_sessionstart(session):
-    """The first process finds Cassandra, and hands it to any xdist workers."""
-    config = session.config
-    if hasattr(config, "workerinput"):
-        found = Found(*config.workerinput["cassandra"])
-    elif config.option.collectonly:
-        found = Found(None, "tests are only being collected")
-    else:
-        cleanup = ExitStack()
-        config.add_cleanup(cleanup.close)
-        found = find_cassandra(cleanup)
-        if found.contact is None and in_ci():
-            pytest.exit(f"CI must test on Cassandra, and there is none.\n{found.origin}", pytest.ExitCode.TESTS_FAILED)
-    config.stash[CASSANDRA] = found
-
-
-@pytest.hookimpl(optionalhook=True)
-def pytest_configure_node(node):
-    node.workerinput["cassandra"] = tuple(node.config.stash[CASSANDRA])
-
-
-def pytest_report_header(config):
-    contact, origin = config.stash[CASSANDRA]
-    return f"cassandra: {contact}, from {origin}" if contact else "cassandra: NONE"
-
-
-def pytest_terminal_summary(terminalreporter, config):
-    contact, origin = config.stash[CASSANDRA]
-    if contact is None and not config.option.collectonly:
-        terminalreporter.write_sep("!", "NO CASSANDRA: THE TESTS RAN ON SQLITE ALONE", red=True, bold=True)
-        terminalreporter.write_line(origin)
+TICK_SCALE = 0.25
+"""For instances in the tests' own process. Those in a process of their own keep the real ticks."""
 
 
 def _fail_a_skip_in_ci(report):
@@ -75,12 +41,6 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _fail_a_skip_in_ci((yield))
-
-
-@pytest.fixture(scope="session")
-def cassandra_contact(pytestconfig):
-    """HOST[,HOST]:PORT."""
-    return pytestconfig.stash[CASSANDRA].contact or pytest.skip("there is no Cassandra")
 
 
 @pytest.fixture(scope="session")
@@ -130,13 +90,14 @@ def store(request, store_url):
 
 @pytest.fixture
 async def serve(store_url, store):
-    """`await serve(store=None, clock=None, **settings)` starts an instance in this process."""
+    """`await serve(store=None, clock=None, tick_scale=TICK_SCALE, **settings)` starts an instance in this process."""
     default_store = store
     started = []
 
-    async def start(store=None, clock=None, **settings):
+    async def start(store=None, clock=None, tick_scale=TICK_SCALE, **settings):
         store = store or default_store
-        app = create_app(Settings(store=store_url, **settings), store=store, clock=clock or system_clock)
+        chosen = Settings(store=store_url, **settings)
+        app = create_app(chosen, store=store, clock=clock or system_clock, tick_scale=tick_scale)
         api = await ServedApi.start(make_runner(app))
         started.append((api, store))
         return api

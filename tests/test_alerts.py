@@ -80,6 +80,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("promtool") and not os.environ.get("CI"), reason="promtool is not installed")
 @pytest.mark.parametrize("name", RULES)
 def test_alert_fires_for_what_is_wrong_and_nothing_else(name, tmp_path):

@@ -18,6 +18,7 @@ from tests.support.waiting import eventually
 GUIDES = DOCS / "guides"
 
 on_sqlite = pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
+pytestmark = pytest.mark.slow
 
 
 def needs(program):

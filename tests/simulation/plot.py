@@ -30,6 +30,8 @@ _CASTS = 6 * (
     (Deliveries, Names),
 ) + 3 * ((Failures,), (Lines,), (Monitors,), (Webhooks,))
 _ALL_PLAY_EVERY = 20
+QUICK_SEED = _ALL_PLAY_EVERY - 1
+"""The first in which all features play. The quick tests run only this one."""
 
 
 class Upset(enum.Enum):

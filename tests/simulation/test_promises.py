@@ -8,14 +8,22 @@ from functools import cache
 
 import pytest
 
-from tests.simulation.plot import USUAL_SEEDS, seeds_in
+from tests.simulation.plot import QUICK_SEED, USUAL_SEEDS, seeds_in
 from tests.simulation.simulated import simulate
 from tests.simulation.weather import Fault
 from tests.support.machine import CHECKOUT
 
 # The tests share their runs, so they must share a process.
-shares_runs = pytest.mark.xdist_group("simulation")
+IN_ONE_PROCESS = pytest.mark.xdist_group("simulation")
 usual_run = cache(simulate)
+
+
+def shares_runs(test):
+    return IN_ONE_PROCESS(pytest.mark.slow(test))
+
+
+def marks_of(seed):
+    return [IN_ONE_PROCESS] * (seed in USUAL_SEEDS) + [pytest.mark.slow] * (seed != QUICK_SEED)
 
 
 def chosen_seeds():
@@ -23,9 +31,7 @@ def chosen_seeds():
     return seeds_in(text) if text else USUAL_SEEDS
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[shares_runs] if seed in USUAL_SEEDS else []) for seed in chosen_seeds()]
-)
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in chosen_seeds()])
 def test_every_promise_holds_through_faults(seed):
     violations = (usual_run if seed in USUAL_SEEDS else simulate)(seed).violations
     assert not violations, "\n".join(

@@ -8,6 +8,7 @@ import asyncio
 import os
 import re
 import shlex
+import shutil
 import sys
 import time
 from collections import defaultdict
@@ -15,6 +16,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.support.machine import CHECKOUT, clean_environment, free_port
 from tests.support.waiting import eventually
@@ -96,6 +98,8 @@ class Reader:
 @asynccontextmanager
 async def reading(folder, api=None, **variables):
     """A reader in a folder that stands for a clone. Port 8081 is `api`, or free for the page to serve on."""
+    if not shutil.which("curl"):
+        pytest.skip("curl is not installed")
     ports = defaultdict(free_port, {"8081": api.url.rpartition(":")[2]} if api else {})
     for name in ("examples", "deploy"):
         (folder / name).symlink_to(CHECKOUT / name)
