@@ -6,6 +6,7 @@ Some promises hold at every moment. A client seldom looks at the right one, and 
 import json
 
 from activity_service.journal.tables import JOURNAL, SHARD_LEASE
+from activity_service.notifications.tables import DELIVERY, DELIVERY_TIMER
 from activity_service.store import Delete, Put, Swap
 from activity_service.store.clauses import equal
 from activity_service.store.sqlite_engine import Engine, Exchange
@@ -16,6 +17,7 @@ from tests.simulation.features.tracking.writes import ONE_IN_FLIGHT
 from tests.simulation.history import Violation
 
 NONE_BEHIND_THE_READER = "no write commits once the followers have passed its entry"
+TIMED_BY_THE_READER = "a pending delivery has had a timer once the followers have passed its event"
 
 
 class AuditedEngine(Engine):
@@ -30,6 +32,9 @@ class AuditedEngine(Engine):
         self._read_through = {}
         self._lost = set()
         self._deleted = {}
+        self._shard_of = {}
+        self._timed = set()
+        self._untimed = {}
 
     def set_up(self, tables, version, shards):
         self._shards = shards
@@ -42,12 +47,16 @@ class AuditedEngine(Engine):
             self._check_entry(*key, values["write_id"], values["stamp"])
         elif table is SHARD_LEASE and outcome is Swap.APPLIED:
             self._read_through[key[0]] = json.loads(values["checkpoints"]).get("journal", 0)
+            self._check_timers(*key)
         return outcome
 
     def write(self, mutations):
         for mutation in mutations:
             if mutation.table is JOURNAL:
                 self._entries[mutation.key[-2:]] = mutation.key[0]
+                self._shard_of[mutation.values.get("subject"), mutation.key[-2]] = mutation.key[0]
+            elif mutation.table in (DELIVERY, DELIVERY_TIMER) and isinstance(mutation, Put):
+                self._note_delivery(mutation)
             deletes_key = mutation.table is REQUEST_INDEX and isinstance(mutation, Delete)
             row = self.get(REQUEST_INDEX, mutation.key) if deletes_key else None
             super().write([mutation])
@@ -59,14 +68,18 @@ class AuditedEngine(Engine):
 
     def lose_keys(self, random):
         """As when the replicas that had them are replaced. Returns how many."""
-        rows = self.walk(REQUEST_INDEX, None, 10_000)
-        lost = random.sample(rows, min(len(rows), random.randint(1, 8)))
+        lost = self._doom_keys(random)
         for row in lost:
-            key = REQUEST_INDEX.key_of(row)
-            self._erase(REQUEST_INDEX.name, key)
-            self._lost.add(key)
-            self._history.keys_lost.setdefault(row["uuid"], self._clock())
+            self._erase(REQUEST_INDEX.name, REQUEST_INDEX.key_of(row))
         return len(lost)
+
+    def hide_keys(self, random):
+        """As when someone deletes them by hand, so that a write at their row's stamp is in vain. Returns how many."""
+        hidden = self._doom_keys(random)
+        for row in hidden:
+            stamp = max(row["stamp"], (self.get(REQUEST, (row["uuid"],)) or row)["stamp"])
+            super().write([Delete(REQUEST_INDEX, REQUEST_INDEX.key_of(row), stamp)])
+        return len(hidden)
 
     def bring_keys_back(self, random):
         """As when a replica that missed their deletes returns after the tombstones are gone. Returns how many."""
@@ -76,6 +89,14 @@ class AuditedEngine(Engine):
             self._erase(f"{REQUEST_INDEX.name}_deleted", key)
             self.write([Put(REQUEST_INDEX, key, {"stamp": stamp}, stamp)])
         return len(back)
+
+    def _doom_keys(self, random):
+        rows = self.walk(REQUEST_INDEX, None, 10_000)
+        doomed = random.sample(rows, min(len(rows), random.randint(1, 8)))
+        for row in doomed:
+            self._lost.add(REQUEST_INDEX.key_of(row))
+            self._history.keys_lost.setdefault(row["uuid"], self._clock())
+        return doomed
 
     def _erase(self, name, key):
         self._db.execute(f'DELETE FROM "{name}" WHERE {equal(REQUEST_INDEX.key)}', key)
@@ -97,6 +118,25 @@ class AuditedEngine(Engine):
         read_through = self._read_through.get(self._entries.get((stamp, write_id)), 0)
         if stamp <= read_through and not self._history.had_wrong_clock:
             self._report(NONE_BEHIND_THE_READER, f"{uuid} was committed at {stamp}, behind {read_through}")
+
+    def _note_delivery(self, put):
+        identity = put.key[-1]
+        if put.table is DELIVERY_TIMER:
+            self._timed.add(identity)
+            self._untimed.pop(identity, None)
+        elif identity not in self._timed:
+            self._untimed[identity] = put.key
+
+    def _check_timers(self, shard):
+        """Were its sender to die, a delivery with no timer would wait for the sweep, which may be hours away."""
+        for identity, key in list(self._untimed.items()):
+            delivery, event = json.loads(self.get(DELIVERY, key)["document"]), -key[2]
+            if not delivery.get("due"):
+                del self._untimed[identity]
+            elif self._shard_of[delivery["request"]["uuid"], event] == shard and event <= self._read_through[shard]:
+                del self._untimed[identity]
+                if not self._history.had_wrong_clock:
+                    self._report(TIMED_BY_THE_READER, f"{identity} has none, behind {self._read_through[shard]}")
 
     def _keys_due(self, uuid):
         record = self._records.get(uuid)

@@ -12,11 +12,13 @@ from activity_service.journal.changes import Changes
 from activity_service.journal.heads import Lineage
 from activity_service.journal.ledger import Ledger
 from activity_service.journal.locks import Locks
+from activity_service.journal.rebuilding import Rebuild
 from activity_service.journal.tail import Tail
 from activity_service.journal.versions import Precondition
 from activity_service.live.mirror import Mirror
 from activity_service.notifications import senders
 from activity_service.notifications.checks import Checks
+from activity_service.notifications.deliveries import Deliveries
 from activity_service.notifications.dispatch import Dispatch
 from activity_service.notifications.monitors import Monitors
 from activity_service.notifications.webhooks import Subscription
@@ -169,6 +171,14 @@ def no_sweep(patch):
     patch.setattr(Sweep, "_step", _nothing)
 
 
+def hidden_key_given_up(patch):
+    async def once(rebuild, subject, head, missing):
+        await rebuild._store.write(missing)
+        return len(missing)
+
+    patch.setattr(Rebuild, "_restore", once)
+
+
 def no_deadline_follower(patch):
     patch.setattr(Deadlines, "_fail_overdue", _nothing)
 
@@ -290,6 +300,15 @@ def hand_over_not_finished_by_a_follower(patch):
 
 def deliveries_not_made_from_the_journal(patch):
     patch.setattr(Dispatch, "consume", _nothing)
+
+
+def stored_delivery_given_no_timer(patch):
+    make_sure_of = Deliveries.make_sure_of
+
+    async def only_the_new(deliveries, wanted):
+        await make_sure_of(deliveries, [each for each in wanted if not await deliveries.read(each.webhook, each.id)])
+
+    patch.setattr(Deliveries, "make_sure_of", only_the_new)
 
 
 def delivery_given_up_within_a_day(patch):

@@ -157,6 +157,7 @@ class SimulatedCluster(Stage):
                 self._set_clock(victim, random.choice(_CLOCK_JUMPS) * random.choice((1, 1, -1)), random.uniform(1, 12))
             case Upset.LOST_KEYS:
                 met[Fault.KEY_LOST] += self.engine.lose_keys(random)
+                met[Fault.KEY_HIDDEN] += self.engine.hide_keys(random)
             case Upset.RETURNING_KEYS:
                 met[Fault.KEY_CAME_BACK] += self.engine.bring_keys_back(random)
             case Upset.HOURS_PASS:

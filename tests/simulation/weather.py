@@ -33,6 +33,7 @@ class Fault(enum.Enum):
     CLOCK_JUMPED_AHEAD = enum.auto()
     CLOCK_JUMPED_BACK = enum.auto()
     KEY_LOST = enum.auto()
+    KEY_HIDDEN = enum.auto()
     KEY_CAME_BACK = enum.auto()
     HOURS_SKIPPED = enum.auto()
     DAYS_SKIPPED = enum.auto()
