@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 from activity_service.store import migrations
 from tests.support.keyspaces import scratch_keyspace
@@ -77,6 +79,17 @@ def installed(request, tmp_path_factory):
     return Installation(folder / "target")
 
 
+def test_each_library_has_a_lower_bound_and_those_whose_private_names_are_used_keep_their_minor_version():
+    setup = configparser.ConfigParser()
+    setup.read(CHECKOUT / "setup.cfg", encoding="utf-8")
+    declared = map(Requirement, setup["options"]["install_requires"].strip().splitlines())
+    versions = {each.name: each.specifier for each in declared}
+    assert [name for name, allowed in versions.items() if ">=" not in str(allowed)] == []
+    for name in ("aiohttp", "cassandra-driver", "marshmallow"):
+        highest = [Version(bound.version) for bound in versions[name] if bound.operator == "<"]
+        assert highest and highest[0].minor, name
+
+
 def test_setup_cfg_lists_every_package_folder():
     setup = configparser.ConfigParser()
     setup.read(CHECKOUT / "setup.cfg", encoding="utf-8")
@@ -84,6 +97,7 @@ def test_setup_cfg_lists_every_package_folder():
     assert set(setup["options"]["packages"].split()) == folders
 
 
+@pytest.mark.slow
 def test_every_source_file_is_installed(installed):
     assert source_files() - files_under(installed.target) == set()
 
