@@ -1,6 +1,7 @@
 """The connection to Cassandra, through a network that fails."""
 
 import asyncio
+import gc
 import random
 import socket
 import struct
@@ -8,8 +9,9 @@ import struct
 import pytest
 from structlog.testing import capture_logs
 
-from activity_service.errors import Unavailable
-from activity_service.store import connection
+from activity_service.errors import SetupError, Unavailable
+from activity_service.journal.tables import JOURNAL
+from activity_service.store import Put, connection
 from activity_service.store.address import parse_address
 from activity_service.store.framing import FrameReader, in_segments
 from activity_service.store.opening import open_store
@@ -58,6 +60,36 @@ async def test_a_host_that_comes_back_at_another_address_is_found(cabled, dns):
         dns["db.test"] = "127.0.0.2"
         await eventually(lambda: answers(store), 30, every=0.2)
         await eventually(lambda: any(line["event"] == "Cassandra answers again" for line in logs))
+
+
+async def test_writes_go_on_when_a_statement_is_forgotten_after_a_new_connection(cabled, dns):
+    store, cable = cabled
+    puts = [Put(JOURNAL, (0, 0, 0, "a"), {"kind": "a"}, 1, 60), Put(JOURNAL, (0, 0, 0, "b"), {"kind": "b"}, 1, 60)]
+    await store.write(puts)
+    cable.pull_out()
+    await cable.plug_in("127.0.0.2")
+    dns["db.test"] = "127.0.0.2"
+    await eventually(lambda: answers(store), 30, every=0.2)
+    await store.session.move_to(store.session.datacenter)  # A new link, even if the driver found the node by itself.
+    gc.collect()
+    for grace in (10801, 10800):
+        await store.session.execute(f"ALTER TABLE journal WITH gc_grace_seconds = {grace}", timeout=60)
+        await store.write(puts)
+    assert len(await store.scan(JOURNAL, (0, 0), limit=5)) == 2
+
+
+async def test_a_server_without_version_5_of_the_protocol_is_named_as_that():
+    async def refuse(reader, writer):
+        stream = (await reader.readexactly(9))[2:4]
+        words = b"Invalid or unsupported protocol version (5); supported versions are (3/v3, 4/v4)"
+        body = struct.pack(">iH", 0x000A, len(words)) + words
+        writer.write(b"\x84\x00" + stream + struct.pack(">BI", 0, len(body)) + body)
+        await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(refuse, "127.0.0.1") as server:
+        with pytest.raises(SetupError, match="version 5 of the protocol"):
+            await open_store(f"cassandra://127.0.0.1:{server.sockets[0].getsockname()[1]}/activity", TABLES, wait=60)
 
 
 async def test_a_node_that_goes_silent_is_given_up_and_found_again(monkeypatch, cabled):

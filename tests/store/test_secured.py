@@ -6,8 +6,10 @@ import pytest
 from structlog.testing import capture_logs
 
 from activity_service.errors import SetupError, Unavailable
+from activity_service.journal.tables import SHARD_LEASE
+from activity_service.store import Swap
 from activity_service.store.address import parse_address
-from activity_service.store.opening import migrate
+from activity_service.store.opening import migrate, open_store
 from activity_service.store.session import Session
 from activity_service.tables import TABLES
 from tests.support.cable import Cable
@@ -98,3 +100,20 @@ async def test_logins_that_fail_for_a_while_do_not_end_the_reconnecting(url_of):
         await session.close()
         await admin.close()
         cable.pull_out()
+
+
+async def test_swap_that_the_role_may_not_make_is_logged_with_its_cause(url_of):
+    await migrate(url_of(), TABLES, wait=60)
+    owner = await connect(url_of())
+    try:
+        await owner.execute("CREATE ROLE reader WITH PASSWORD = 'reader' AND LOGIN = true", timeout=60)
+        await owner.execute("GRANT SELECT ON KEYSPACE activity TO reader", timeout=60)
+    finally:
+        await owner.close()
+    store = await open_store(url_of("reader:reader"), TABLES, wait=60)
+    try:
+        with capture_logs() as logs:
+            assert await store.swap(SHARD_LEASE, (0,), "absent", None) is Swap.UNKNOWN
+    finally:
+        await store.close()
+    assert any("no MODIFY permission on <table activity.shard_lease>" in line.get("cause", "") for line in logs)

@@ -241,3 +241,17 @@ async def test_swaps_of_one_row_in_one_commit_apply_one_after_another(sqlite_sto
     outcomes = await asyncio.gather(*(swap(*step) for step in [*steps, (one, None, "e"), (other, "c", None)]))
     assert [each is Swap.APPLIED for each in outcomes] == [True, False, True, True, False, True, True]
     assert [row["ticket"] async for row in sqlite_store.walk_all(ENTITY_LOCK)] == ["e"]
+
+
+async def test_main_file_catches_up_with_the_log_by_itself(opened, path, monkeypatch):
+    monkeypatch.setattr(sqlite, "_CHECKPOINT_EVERY", 0.05)
+    await (await opened()).write([Put(NOTE, (1,), {"text": "worth keeping"}, 1)])
+    await eventually(lambda: b"worth keeping" in path.read_bytes())
+
+
+async def test_swap_that_the_file_refuses_is_logged_with_its_cause(opened, path):
+    store = await opened()
+    query(path, "CREATE TRIGGER no BEFORE INSERT ON lock BEGIN SELECT RAISE(FAIL, 'not today'); END")
+    with capture_logs() as logs:
+        assert [await store.swap(LOCK, (1,), None, {"ticket": "a"}) for _ in range(2)] == [Swap.UNKNOWN] * 2
+    assert [line["cause"] for line in logs] == ["not today"]

@@ -1,9 +1,10 @@
 """Builds the driver's cluster from a store's address."""
 
 import asyncio
+import re
 import socket
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn, Self
 
 from cassandra import ConsistencyLevel
@@ -25,6 +26,7 @@ TIMEOUT = 6.0  # Just past Cassandra's own read time-out, whose error says more.
 
 # A login also fails while a node can't read its roles, and only the words tell that from a wrong password.
 _REFUSALS = ("password are incorrect", "requires authentication")
+_OLD_PROTOCOL = re.compile(r"protocol[ _]version|Beta version of the protocol")
 
 
 class Unreachable(Exception):
@@ -39,6 +41,10 @@ class Link:
     driver: Any
     reactor: Reactor
     datacenter: str
+    prepared: dict[str, Any] = field(default_factory=dict)
+    """By their text. When a node forgets one, only the cluster that prepared it can prepare it again."""
+
+    unbound: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     async def open(cls, address: CassandraAddress, keyspace: str | None = None) -> Self:
@@ -136,4 +142,6 @@ def _explain(address: CassandraAddress, error: Any, reactor: Reactor) -> Excepti
     for cause in error.errors.values():
         if isinstance(cause, LoginFailed) and any(words in str(cause) for words in _REFUSALS):
             return SetupError(f"Cassandra at {address} refused the login. Check USER:PASSWORD in the store URL.")
+        if _OLD_PROTOCOL.search(str(cause)):
+            return SetupError(f"Cassandra at {address} doesn't speak version 5 of the protocol. Use Cassandra 5.0.")
     return Unreachable("; ".join(f"{node}: {str(cause) or repr(cause)}" for node, cause in error.errors.items()))

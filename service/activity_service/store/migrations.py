@@ -13,6 +13,7 @@ import structlog
 from activity_service.errors import SetupError, Unavailable
 from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Row
+from activity_service.store.datacenters import join_datacenter, require_clear_choice
 from activity_service.store.session import Session, may_pass
 from activity_service.times import system_clock
 
@@ -77,6 +78,8 @@ class Migrator:
         applied: list[Migration] = []
         while True:
             try:
+                if await join_datacenter(self._session, self._address) is None:
+                    await require_clear_choice(self._session, self._address)
                 await self._prepare_keyspace()
                 await self._lock()
                 await self._apply_pending(shards, applied)
@@ -104,7 +107,7 @@ class Migrator:
 
     def _replication(self) -> str:
         hosts = self._session.cluster.metadata.all_hosts()
-        datacenter = self._address.datacenter or self._session.cluster.get_control_connection_host().datacenter
+        datacenter = self._session.datacenter
         nodes = sum(host.datacenter == datacenter for host in hosts)
         replicas = self._address.replication or min(3, max(1, nodes))
         if nodes < replicas:
@@ -134,6 +137,7 @@ class Migrator:
                     applied.append(migration)
             if not info["version"] and (latest := self._migrations[-1].number) > _FIRST_RELEASE:
                 await self._session.execute(f"UPDATE store_info SET first_version = {latest:d} WHERE id = 0")
+            await self._session.run("UPDATE store_info SET datacenter = ? WHERE id = 0", [self._session.datacenter])
         finally:
             await self._session.run("DELETE FROM migration_lock WHERE id = 0 IF holder = ?", [self._me])
 

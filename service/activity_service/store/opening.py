@@ -11,6 +11,7 @@ from activity_service.store import migrations
 from activity_service.store.address import CassandraAddress, SqliteAddress, parse_address
 from activity_service.store.base import Store, Table
 from activity_service.store.cassandra import CassandraStore
+from activity_service.store.datacenters import join_datacenter
 from activity_service.store.session import Session, may_pass
 from activity_service.store.sqlite import SqliteStore
 
@@ -37,6 +38,7 @@ async def _open_keyspace(session: Session, address: CassandraAddress, latest: in
     give_up = time.monotonic() + wait
     while True:
         try:
+            await join_datacenter(session, address)
             info = await migrations.read_info(session, address.keyspace)
             if info is None or info["version"] < latest:
                 state = "has no schema" if info is None else f"has schema {info['version']}, and needs {latest}"

@@ -18,6 +18,7 @@ from activity_service.errors import SetupError, Unavailable
 from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Rejected, Row
 from activity_service.store.cluster import TIMEOUT, Link, Unreachable
+from activity_service.store.refusals import report_refusal
 
 log = structlog.get_logger()
 
@@ -58,8 +59,6 @@ class Session:
         self._keyspace: str | None = None
         self._loop = asyncio.get_running_loop()
         self._slots = asyncio.Semaphore(_MAX_IN_FLIGHT)
-        self._prepared: dict[str, Any] = {}
-        self._unbound: dict[str, _Unbound] = {}
         self._preparing = asyncio.Lock()
         self._watching = asyncio.create_task(self._watch())
 
@@ -70,6 +69,10 @@ class Session:
     @property
     def driver(self) -> Any:
         return self._link.driver
+
+    @property
+    def datacenter(self) -> str:
+        return self._link.datacenter
 
     @classmethod
     async def connect(cls, address: CassandraAddress, wait: float) -> Self:
@@ -83,7 +86,7 @@ class Session:
             if time.monotonic() >= give_up:
                 raise SetupError(
                     f"Cassandra at {address} did not answer within {wait:g} s: {cause}. "
-                    "Start it, or raise --store-wait."
+                    "If it is still starting, raise --store-wait."
                 )
             log.info("Waiting for Cassandra", store=str(address), cause=cause)
             await asyncio.sleep(min(2.0, wait))
@@ -91,6 +94,15 @@ class Session:
     async def use(self, keyspace: str) -> None:
         await self.blocking(self.driver.set_keyspace, keyspace)
         self._keyspace = keyspace
+
+    async def move_to(self, datacenter: str) -> None:
+        address = replace(self._address, datacenter=datacenter)
+        try:
+            link = await Link.open(address, self._keyspace)
+        except Unreachable as error:
+            raise Unavailable(f"The store's datacenter, {datacenter}, did not answer: {error}") from error
+        self._address, self._link, link = address, link, self._link
+        await link.close()
 
     async def schema_is_agreed(self) -> bool:
         """Whether the live nodes come to have one schema within ten seconds."""
@@ -103,21 +115,23 @@ class Session:
             raise _unavailable(error) from error
 
     async def prepare(self, text: str) -> Any:
-        if text not in self._prepared:
+        link = self._link
+        if text not in link.prepared:
             async with self._preparing:
-                if text not in self._prepared:
-                    statement = await self.blocking(self.driver.prepare, text)
+                if text not in link.prepared:
+                    statement = await self.blocking(link.driver.prepare, text)
                     statement.fetch_size = None  # Every read has a limit, and later pages would have no time-out.
-                    self._prepared[text] = statement
-        return self._prepared[text]
+                    link.prepared[text] = statement
+        return link.prepared[text]
 
     async def unlogged_batch(self, statements: Sequence[tuple[str, Sequence[object]]]) -> Any:
         """The first statement is bound by the driver, and routes the batch. Binding the rest here is far cheaper."""
         batch = BatchStatement(BatchType.UNLOGGED).add(await self.prepare(statements[0][0]), statements[0][1])
+        unbound = self._link.unbound
         for text, values in statements[1:]:
-            bound = self._unbound.get(text)
+            bound = unbound.get(text)
             if bound is None:
-                bound = self._unbound[text] = _Unbound(await self.prepare(text))
+                bound = unbound[text] = _Unbound(await self.prepare(text))
             batch.add(bound.with_values(values))
         return batch
 
@@ -210,6 +224,10 @@ def _resolve(done: asyncio.Future[Any], answer: object) -> None:
 
 
 def _unavailable(error: Exception) -> Unavailable:
+    if isinstance(error, Unauthorized | InvalidRequest | RequestValidationException) or not isinstance(
+        error, _FAILURES
+    ):
+        report_refusal(f"{type(error).__name__}: {error}"[:500])
     if isinstance(error, Unauthorized):
         return Rejected("Cassandra refused the service's role access. Grant it the keyspace.")
     if isinstance(error, InvalidRequest | RequestValidationException):

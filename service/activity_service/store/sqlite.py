@@ -15,6 +15,7 @@ import structlog
 from activity_service.errors import SetupError, Unavailable
 from activity_service.store.base import WHOLE, Bound, Key, Mutation, Part, Partitions, Row, Store, Swap, Table, Value
 from activity_service.store.grouping import Grouper
+from activity_service.store.refusals import report_refusal
 from activity_service.store.sqlite_engine import Engine, Exchange
 from activity_service.store.sqlite_file import OpenFiles, create_private, has_wal_reset_bug
 from activity_service.times import Clock, system_clock
@@ -23,6 +24,7 @@ log = structlog.get_logger()
 
 T = TypeVar("T")
 
+_CHECKPOINT_EVERY = 5.0
 _RECLAIM_EVERY = 30.0
 _RECLAIM_ROWS = 2000
 _LOOK_FOR_OTHERS_EVERY = 10.0
@@ -44,6 +46,7 @@ class _Lane:
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._checked, operation)
         except sqlite3.DatabaseError as error:
+            report_refusal(str(error))
             raise Unavailable(f"The embedded store failed: {error}.") from error
 
     def _checked(self, operation: Callable[[Engine], T]) -> T:
@@ -68,8 +71,10 @@ class SqliteStore(Store):
         self._writer = _Lane(writer, files)
         self._commits: Grouper[Exchange | Sequence[Mutation], Swap] = Grouper(self._commit)
         self._gets: Grouper[tuple[Table, Key], Row | None] = Grouper(self._get_all)
-        self._reclaiming = asyncio.create_task(self._keep_reclaiming())
-        self._watching = asyncio.create_task(self._warn_if_shared())
+        # While the loop is busy, the thread would pile up large rows that no budget has seen yet.
+        self._reading_ahead = asyncio.Semaphore(2)
+        chores = self._keep_reclaiming(), self._keep_checkpointing(), self._warn_if_shared()
+        self._chores = [asyncio.create_task(chore) for chore in chores]
 
     @classmethod
     async def open(
@@ -100,7 +105,8 @@ class SqliteStore(Store):
         return await self._reader.run(lambda engine: [engine.get(*each) for each in keys])
 
     async def get_many(self, table: Table, keys: Sequence[Value]) -> list[Row]:
-        return await self._reader.run(lambda engine: engine.get_many(table, keys))
+        async with self._reading_ahead:
+            return await self._reader.run(lambda engine: engine.get_many(table, keys))
 
     async def scan(
         self, table: Table, partitions: Partitions, *, limit: int, start: Bound | None = None, end: Bound | None = None
@@ -132,8 +138,8 @@ class SqliteStore(Store):
             pass
 
     async def close(self) -> None:
-        self._reclaiming.cancel()
-        self._watching.cancel()
+        for chore in self._chores:
+            chore.cancel()
         await self._commits.finish()
         await self._gets.finish()
         await self._reader.close()
@@ -152,6 +158,13 @@ class SqliteStore(Store):
             with suppress(Unavailable):
                 await self.reclaim()
             await asyncio.sleep(_RECLAIM_EVERY)
+
+    async def _keep_checkpointing(self) -> None:
+        """SQLite checkpoints only after many commits, so the main file of a quiet store could lag for days."""
+        while True:
+            await asyncio.sleep(_CHECKPOINT_EVERY)
+            with suppress(Unavailable):
+                await self._writer.run(Engine.checkpoint)
 
     async def _warn_if_shared(self) -> None:
         if not has_wal_reset_bug():

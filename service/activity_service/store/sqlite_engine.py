@@ -112,6 +112,10 @@ class Engine:
     def ping(self) -> None:
         self._db.execute("SELECT 1 FROM store_info").fetchone()
 
+    def checkpoint(self) -> None:
+        """Copy the log's commits into the main file, as far as that needs no waiting."""
+        self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+
     def data_version(self) -> int:
         """Changes whenever another connection has committed."""
         return int(self._db.execute("PRAGMA data_version").fetchone()[0])
