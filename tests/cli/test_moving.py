@@ -8,10 +8,12 @@ import pytest
 
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
+from activity_service.transfer.exporting import export_to
 from activity_service.transfer.sections import SECTIONS
 from tests.feeds.calls import BRISK, delivered, feed, follow, post, posts_in, standing, who_got
 from tests.notifications.receivers import deliveries
 from tests.queues.calls import claim, report
+from tests.support.faults import FaultyStore
 from tests.support.machine import free_port
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, answer, create, fresh, path, refusal, update
@@ -192,3 +194,59 @@ async def test_line_keeps_its_order_and_moves_on(cli, serve, store_url, other, t
     line = answer(await new.get(f"{path(waiting[0])}/line"))["items"]
     assert [each["uuid"] for each in line] == [each["uuid"] for each in waiting[1:]]
     assert [each["status"] for each in line] == ["waiting"] + ["blocked"] * 5
+
+
+async def statuses_in_line(api, member):
+    return [(each["uuid"], each["status"]) for each in answer(await api.get(f"{path(member)}/line"))["items"]]
+
+
+async def test_export_while_a_line_moves_has_one_holder(cli, serve, store, other, tmp_path, monkeypatch):
+    faulty, file = FaultyStore(store), tmp_path / "backup.jsonl"
+    old, exporter = await serve(followers=False, **QUICK), await serve(faulty, followers=False, **QUICK)
+    line = [answer(await old.post(f"{REQUESTS}?on_conflict=wait", json=ENTITY), 201) for _ in range(8)]
+    walk, moves = faulty.walk, iter(line[:5])
+
+    async def moving_walk(table, *, after, limit):
+        """The line moves on between any two rows."""
+        if table.name == "request" and after and (holder := next(moves, None)):
+            await update(old, holder, state=2)
+        return await walk(table, after=after, limit=1)
+
+    monkeypatch.setattr(faulty, "walk", moving_walk)
+    await export_to(file, exporter.service, lambda: None)
+    assert (await cli("import", "--store", other[0], *FLAGS, file)).exit_code == 0
+    new = await serve(other[1], followers=False)
+    assert len(answer(await new.get(REQUESTS))["items"]) == 8
+    assert await statuses_in_line(new, line[0]) == await statuses_in_line(old, line[0])
+
+
+async def test_file_with_rivals_for_an_entity_and_an_email_imports_whole(cli, serve, store_url, other, tmp_path):
+    """Release 1.1 wrote such files. This one joins the items of two exports that were made at different moments."""
+    old, file = await serve(other[1], followers=False, **QUICK), tmp_path / "backup.jsonl"
+    job = ENTITY | {"queue": "sync", "max_attempts": 1}
+    line = [answer(await old.post(f"{REQUESTS}?on_conflict=wait", json=job), 201) for _ in range(4)]
+    await old.put("/v1/users/ann", json={"email": "ops@example.org"})
+
+    async def exported():
+        await cli("export", "--store", other[0], *FLAGS, file)
+        return {item.get("uuid") or item.get("id"): {"kind": kind, "item": item} for kind, item in items_in(file)}
+
+    early = await exported()
+    for holder in line[:2]:
+        await update(old, holder, state=2)
+    await eventually(lambda: claim(old, lease=600))
+    await old.put("/v1/users/ann", json={})
+    await old.put("/v1/users/bob", json={"email": "ops@example.org"})
+    items = await exported() | {name: early[name] for name in ("ann", line[0]["uuid"], line[1]["uuid"])}
+    lines = [
+        {"format": "activity-service", "version": 2},
+        *items.values(),
+        {"kind": "end", "item": {"items": len(items)}},
+    ]
+    file.write_text("\n".join(map(json.dumps, lines)))
+
+    assert (await cli("import", "--store", store_url, *FLAGS, file)).exit_code == 0
+    new = await serve(followers=False)
+    assert await statuses_in_line(new, line[0]) == [(each["uuid"], each["status"]) for each in line]
+    emails = [answer(await new.get(f"/v1/users/{name}"))["email"] for name in ("ann", "bob")]
+    assert emails == [None, "ops@example.org"]

@@ -39,7 +39,8 @@ def import_(settings: Settings, file: Path) -> None:
     """Read an export into a store. The whole file is checked first, and it is safe to run again."""
     from activity_service.transfer.importing import check, import_from
 
-    counts = work_on_store(settings, "Importing", check(file), partial(import_from, file))
+    checked = check(file)
+    counts = work_on_store(settings, "Importing", checked.items, partial(import_from, checked))
     click.echo(f"The store has the file's {_listed(counts)}.")
 
 

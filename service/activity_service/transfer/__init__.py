@@ -1,4 +1,5 @@
 """Moves everything durable between stores, as JSON Lines.
 
-The file: `lines`, `formats`. What is in it: `sections`, `checks`. The two directions: `exporting`, `importing`.
+The file: `lines`, `formats`. What is in it: `sections`, `checks`, `rivals`.
+The two directions: `exporting`, `importing`.
 """

@@ -13,6 +13,7 @@ import msgspec
 from activity_service.errors import Conflict, Problem, SetupError, quoted
 from activity_service.service import Service
 from activity_service.transfer.lines import END, FORMAT, VERSION, End, Header, Line
+from activity_service.transfer.rivals import Rivals
 from activity_service.transfer.sections import SECTIONS
 
 _AT_ONCE = 32
@@ -25,17 +26,27 @@ class _Item(NamedTuple):
     content: Any
 
 
-def check(file: Path) -> int:
-    """How many items it has."""
-    return sum(1 for _ in _items(file))
+class Checked(NamedTuple):
+    file: Path
+    items: int
+    rivals: Rivals
 
 
-async def import_from(file: Path, service: Service, advance: Callable[[], None]) -> Counter[str]:
+def check(file: Path) -> Checked:
+    count, rivals = 0, Rivals()
+    for item in _items(file):
+        rivals.note(item.content)
+        count += 1
+    return Checked(file, count, rivals)
+
+
+async def import_from(checked: Checked, service: Service, advance: Callable[[], None]) -> Counter[str]:
     """An item whose entity or email is taken is tried again last, for a later line may be what frees it."""
+    file, _, rivals = checked
     counts, blocked = Counter[str](), list[_Item]()
 
     async def restore(item: _Item) -> None:
-        await SECTIONS[item.kind].restore(service, item.content)
+        await SECTIONS[item.kind].restore(service, rivals.settled(item.content))
         counts[item.kind] += 1
         advance()
 

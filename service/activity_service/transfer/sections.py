@@ -41,6 +41,7 @@ from activity_service.times import CursorTime as Stamp
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.record import Record
 from activity_service.transfer import checks
+from activity_service.transfer.rivals import in_line_order
 from activity_service.users.users import User, folded
 
 T = TypeVar("T", bound=Struct)
@@ -115,6 +116,9 @@ class Records(Section[Any]):
 
 class Requests(Records):
     """A line moves only at the end of an import, since its holder may come after those who wait."""
+
+    def items(self, service: Service) -> AsyncIterator[Any]:
+        return in_line_order(service.tracker.ledger, super().items(service))
 
     async def restore(self, service: Service, item: Any) -> None:
         await super().restore(service, item)
