@@ -16,6 +16,7 @@ from activity_service.live.streams import StreamRoutes
 from activity_service.notifications.monitor_routes import MonitorRoutes
 from activity_service.notifications.webhook_routes import WebhookRoutes
 from activity_service.queues.control_routes import ControlRoutes
+from activity_service.queues.retry_routes import RetryRoutes
 from activity_service.queues.routes import QueueRoutes
 from activity_service.queues.trigger_routes import TriggerRoutes
 from activity_service.runtime import Runtime
@@ -93,6 +94,7 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         PollingRoutes(service.tracker),
         QueueRoutes(service.claims, service.tracker.catalog),
         ControlRoutes(service.claims.pauses, service.depths, service.retries),
+        RetryRoutes(service.tracker.ledger),
         TriggerRoutes(runtime, service.triggers, service.finder),
         WebhookRoutes(runtime, service.notifications),
         MonitorRoutes(runtime, service.notifications.monitors),
@@ -106,6 +108,6 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         AudienceRoutes(feeds.audiences),
         DashboardRoutes(),
     ]
-    operation = OperationRoutes(runtime.store, lambda: openapi.document(routes, runtime.settings.public_url))
+    operation = OperationRoutes(service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url))
     routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]
     return routes

@@ -2,12 +2,14 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from typing import Self
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from typing import Self, TypeVar
 from weakref import WeakKeyDictionary
 
 from activity_service.runtime import Runtime
+
+T = TypeVar("T")
 
 MIB = 1024 * 1024
 LIGHT_BYTES = 32 * 1024
@@ -33,6 +35,23 @@ class Budget:
         with Account(self) as account:
             await account.take(size)
             yield
+
+    def cover(self, size: int) -> AbstractAsyncContextManager[None]:
+        """Reserve it, unless it is light. So small work never waits behind large."""
+        return self.reserve(size) if size > LIGHT_BYTES else nullcontext()
+
+    @asynccontextmanager
+    async def hold(self, read: Callable[[], Awaitable[T]], size_of: Callable[[T], int]) -> AsyncIterator[T]:
+        """For a read whose size is known only once it arrives. Reserving for the worst case would make every other
+        read wait for a slow one. So it is charged on arrival. If there is no room, it is dropped and read again later.
+        """
+        with Account(self) as account:
+            found = await read()
+            if (size := size_of(found)) > LIGHT_BYTES and not account.try_take(size):
+                del found
+                await account.take(size)
+                found = await read()
+            yield found
 
     def _fits(self, size: int) -> bool:
         """What is larger than the whole budget goes alone."""
@@ -97,6 +116,14 @@ class Account:
             self._budget._review_soon()
             await granted
 
+    async def cover(self, size: int) -> bool:
+        """Hold `size` bytes, unless that is light. False if it had to wait, so that what was planned may be stale."""
+        if size <= max(self.size, LIGHT_BYTES) or self.try_take(size - self.size):
+            return True
+        self.resize(0)
+        await self.take(size)
+        return False
+
     def resize(self, size: int) -> None:
         """For bytes that exist already, so it may overdraw the budget."""
         budget, before = self._budget, self.size
@@ -126,8 +153,11 @@ class Budgets:
     def __init__(self, total: int) -> None:
         self.heads = Budget(total // 16)
         self.bodies = Budget(total // 8)
-        self.parsed = Budget(total // 4)
-        self.rows = Budget(total * 3 // 16)
+        self.parsed = Budget(total * 3 // 16)
+        self.keys = Budget(total // 16)
+        self.scans = Budget(total // 32)
+        self.notes = Budget(total // 32)
+        self.rows = Budget(total // 8)
         self.replies = Budget(total * 3 // 16)
         self.outboxes = Budget(total // 8)
         self.frames = Budget(total // 16)

@@ -62,6 +62,11 @@ class Unavailable(Problem):
     status, code = 503, "store_unavailable"
 
 
+class OutOfMemory(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("The service ran out of memory. Try again.", code="overloaded")
+
+
 class SetupError(Exception):
     """The service can't start as it is configured. The message says what to change."""
 

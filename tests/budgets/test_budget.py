@@ -67,3 +67,21 @@ async def test_loop_runs_between_heavy_steps():
     steps = asyncio.gather(*(step() for _ in range(5)))
     await eventually(lambda: passes.append(1) or steps.done(), every=0)
     assert len(set(seen)) == 5
+
+
+async def test_read_that_finds_no_room_is_dropped_and_made_again_later():
+    budget, reads = Budget(100_000), []
+
+    async def read():
+        reads.append(len(reads))
+        return reads[-1]
+
+    async def held(size):
+        async with budget.hold(read, lambda _: size) as found:
+            return found, budget.used
+
+    async with budget.reserve(90_000):
+        waiting = asyncio.create_task(held(50_000))
+        await eventually(lambda: reads)
+        assert await held(100) == (1, 90_000)
+    assert await waiting == (2, 50_000)

@@ -205,3 +205,14 @@ async def test_token_posts_as_its_user_and_reads_and_controls_that_users_feed(se
         assert (await api.post(f"/v1/feeds/{name}/controls", json={"app": "a"}, key=ann)).status == controlling
     assert await (await Events.open(api, "feed:user:ann", key=ann)).snapshot() == []
     refusal(await api.put("/v1/templates/a/json", json={"template": ""}, key="w"), 403)
+
+
+async def test_post_of_a_deleted_request_never_shows_the_next_one_under_its_uuid(serve):
+    quick = {"settle_time": 0.6, "clock_skew": 0.1, **BRISK}
+    api = await serve(followers=False, **quick)
+    first = await create(api, activity={"user": "ann", "site": "acme"}, data={"title": "first"})
+    await api.delete(path(first))
+    await create(api, uuid=first["uuid"], data={"title": "second"})
+    await serve(**quick)
+    (entry,) = await eventually(lambda: feed(api, "sites/acme"), timeout=30)
+    assert "title" not in answer(await api.get(f"/v1/activities/{entry['post']}"))["data"]

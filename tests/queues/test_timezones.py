@@ -2,6 +2,7 @@
 
 import pytest
 
+from activity_service.errors import Invalid
 from activity_service.queues.cron import next_tick
 from activity_service.times import format_time, parse_time
 from tests.tracking.calls import answer, moment, refusal
@@ -17,6 +18,8 @@ from tests.tracking.calls import answer, moment, refusal
         ("30 2 * * *", "10-25T01:10", ["10-26T01:30"]),
         ("0 */30 2 * * *", "10-24T12:00", ["10-25T00:00", "10-25T00:30", "10-26T01:00"]),
         ("@hourly", "10-24T23:30", ["10-25T00:00", "10-25T01:00", "10-25T02:00"]),
+        ("*/30 */1 * * *", "10-25T00:10", ["10-25T00:30", "10-25T01:00", "10-25T01:30", "10-25T02:00"]),
+        ("30 0-23 * * *", "10-25T00:10", ["10-25T00:30", "10-25T01:30", "10-25T02:30"]),
         ("30 * * * *", "03-29T00:00", ["03-29T00:30", "03-29T01:30"]),
     ],
 )
@@ -39,3 +42,9 @@ async def test_trigger_follows_its_time_zone(api):
     refusal(await api.put("/v1/triggers/t", json=trigger | {"timezone": "asia/tokio"}), naming="Asia/Tokyo")
     for name in ("../etc/passwd", "localtime", "\0"):
         refusal(await api.put("/v1/triggers/t", json=trigger | {"timezone": name}), naming="timezone")
+
+
+@pytest.mark.parametrize("schedule", ["0 9 * * SAT-SUN", "0 22-2 * * *", "0 9 * NOV-FEB *"])
+def test_range_that_wraps_around_is_refused_with_what_to_write(schedule):
+    with pytest.raises(Invalid, match="write SAT,SUN for SAT-SUN"):
+        next_tick(schedule, 0)

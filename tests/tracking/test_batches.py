@@ -3,6 +3,7 @@
 import json
 
 from activity_service.tracking import batches
+from tests.support.faults import FaultyStore
 from tests.tracking.calls import answer, create, find, fresh, listing, path, refusal, uuids
 
 BATCH = "/v1/batch"
@@ -64,3 +65,13 @@ async def test_item_that_was_not_tried_in_time_says_so(api, monkeypatch):
     monkeypatch.setattr(batches, "_STARTS_WITHIN", -1)
     assert [each["problem"]["code"] for each in await batch(api, {}, {})] == ["timeout"] * 2
     assert await find(api) == []
+
+
+async def test_items_behind_one_that_got_503_wait_for_it_to_be_sent_again(serve, store):
+    faulty = FaultyStore(store)
+    api = await serve(store=faulty, followers=False)
+    items = [host(name) | {"uuid": fresh()} for name in "aaab"]
+    faulty.fail("get", "request", when=lambda call: call.key == (items[0]["uuid"],))
+    assert [each["status"] for each in await batch(api, *items, on_conflict="wait")] == [503, 503, 503, 201]
+    await batch(api, *items, on_conflict="wait")
+    assert uuids(await listing(api, f"{path(items[0])}/line")) == uuids(items[:3])

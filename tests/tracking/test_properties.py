@@ -38,7 +38,7 @@ def nodes(value, path=()):
 
 
 def keys_for(data, state=0):
-    return keys_of(create(UUID, {"data": data, "state": state}, 10**15, 60), 16)
+    return list(keys_of(create(UUID, {"data": data, "state": state}, 10**15, 60), 16))
 
 
 @seeded

@@ -1,5 +1,7 @@
 import asyncio
 
+import pytest
+
 from tests.tracking.calls import (
     REQUESTS,
     answer,
@@ -148,3 +150,22 @@ async def test_history_keeps_each_state_change_and_the_latest_fifty_versions(api
         | {name: each.get(name) for name in ("version", "state", "display_message", "progress")}
         for each in (versions[0], versions[3], *versions[-50:])
     ]
+
+
+async def test_renewals_push_no_message_out_of_the_history(api):
+    record = await create(api, display_message="one")
+    for fields in ({"display_message": "two"}, {"display_message": "three"}, *[{}] * 55):
+        await update(api, record, **fields)
+    history = await listing(api, f"{path(record)}/history")
+    assert [each["display_message"] for each in history] == ["one", "two", *["three"] * 51]
+
+
+@pytest.mark.parametrize("paths", ["lastUpdated", "host,data.lastUpdated", "lastUpdated.by"])
+async def test_entity_that_each_update_would_change_is_refused(api, paths):
+    sent = {"exclusive": paths, "data": {"host": "db1", "lastUpdated": {"by": "ann"} if "by" in paths else "x"}}
+    refusal(await api.post(REQUESTS, json=sent), naming="changes with each update")
+
+
+async def test_request_can_end_though_the_time_of_the_update_would_make_too_many_keys(api):
+    data = {"indices": ["lastUpdated,a,b"], "lastUpdated": [], "a": [*range(40)], "b": [*range(40)]}
+    assert (await update(api, await create(api, data=data), state=2, outcome="canceled"))["status"] == "canceled"

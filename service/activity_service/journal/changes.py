@@ -21,7 +21,7 @@ from activity_service.times import SECOND
 T = TypeVar("T")
 Watcher = Callable[[str, Head[T]], None]
 
-_READ_AT_ONCE = 100
+_READ_AT_ONCE = 40
 _MOST_POLLED = 40
 _MEMORY = 30 * SECOND  # Longer than any read takes, so that a slow one can't bring back an older version.
 
@@ -118,18 +118,20 @@ class Changes(Generic[T]):
 
     async def _pay(self, subjects: list[str]) -> None:
         (column,) = self.ledger.kind.table.key
-        rows = {row[column]: row for row in await self._runtime.store.get_many(self.ledger.kind.table, subjects)}
         overdue = []
-        for subject in subjects:
-            debt = self._owed.pop(subject)
-            with skipping("tail", subject):
-                head = self.ledger.parse(rows[subject]) if subject in rows else Head()
-                self._tell(subject, head)
-                if head.stamp < debt.stamp:
-                    self._owed[subject] = debt
+        async with self.ledger.rows(subjects) as found:
+            rows = {row[column]: row for row in found}
+            for subject in subjects:
+                debt, paid = self._owed[subject], True
+                with skipping("tail", subject):
+                    head = self.ledger.parse(rows[subject]) if subject in rows else Head()
+                    self._tell(subject, head)
+                    paid = head.stamp >= debt.stamp
                     age = max(self._runtime.clock() - debt.stamp, self._runtime.uptime() - debt.since)
-                    if age > self._runtime.settle:
+                    if not paid and age > self._runtime.settle:
                         overdue.append(self.ledger.fence(subject, debt.stamp, head))
+                if paid:
+                    del self._owed[subject]
         await asyncio.gather(*overdue)
 
     def _last_told(self, subject: str) -> int:

@@ -10,7 +10,7 @@ from functools import partial
 import structlog
 from prometheus_client import Counter, Gauge
 
-from activity_service.errors import Unavailable
+from activity_service.errors import OutOfMemory, Unavailable
 from activity_service.journal.clocks import ClockWatch, Renewals
 from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of, lease_rows
 from activity_service.journal.tables import MEMBER
@@ -68,11 +68,13 @@ class SharedScan:
 
 @contextmanager
 def skipping(duty: str, subject: str) -> Iterator[None]:
-    """One bad item must not stall a shard. A store that is away is no fault of the item's, so that is raised."""
+    """One bad item must not stall a shard. A store that is away, or a lack of memory, is no fault of the item's."""
     try:
         yield
     except Unavailable:
         raise
+    except MemoryError:
+        raise OutOfMemory from None
     except Exception:
         SKIPPED.labels(duty).inc()
         log.exception("Passed over an item", duty=duty, subject=subject)

@@ -25,6 +25,9 @@ class Effects:
 
     note = ""
     milestone = False
+    weight = 0
+    """About how many bytes `ahead` and `behind` take while they run."""
+
     is_finished = True
     """If `behind` leaves this false, the entry is not confirmed, and so a follower settles it."""
 

@@ -3,15 +3,16 @@
 import asyncio
 import enum
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, Literal, TypeVar
 
 import msgspec
 from cachetools import LRUCache
 from prometheus_client import Counter
 
-from activity_service.budgets import LIGHT_BYTES, budgets_of
+from activity_service.budgets import LIGHT_BYTES, Account, budgets_of
 from activity_service.errors import Problem, Unavailable
 from activity_service.journal.heads import Head, Lineage
 from activity_service.journal.kinds import Effects, Kind, Step
@@ -82,19 +83,21 @@ class Ledger(Generic[T]):
         return self.parse(row) if row else Head()
 
     async def heads(self, subjects: Sequence[str], at_once: int = ROWS_A_READ) -> dict[str, Head[T]]:
-        """A row's size is not known until it is read, so each read reserves room for the largest."""
         (column,) = self.kind.table.key
         heads: dict[str, Head[T]] = dict.fromkeys(subjects, Head())
         for start in range(0, len(subjects), at_once):
-            group = subjects[start : start + at_once]
-            async with self._budgets.rows.reserve(len(group) * MAX_BYTES):
-                rows = await self._store.get_many(self.kind.table, group)
+            async with self.rows(subjects[start : start + at_once]) as rows:
                 self.row_size = max((len(row["document"]) for row in rows), default=0)
                 while rows:
                     await self._budgets.pace(len(rows[-1]["document"]) // _SKIMMED)
                     subject = rows[-1][column]
                     heads[subject] = self.parse(rows.pop())
         return heads
+
+    def rows(self, subjects: Sequence[str]) -> AbstractAsyncContextManager[list[Row]]:
+        """Those that exist, unparsed. They are charged to the budget until the block ends."""
+        read = partial(self._store.get_many, self.kind.table, subjects)
+        return self._budgets.rows.hold(read, lambda rows: sum(len(row["document"]) for row in rows))
 
     def parse(self, row: Row) -> Head[T]:
         """A large item is packed, and those who read one version of it at about the same time share it."""
@@ -169,10 +172,13 @@ class Ledger(Generic[T]):
 
     async def restore(self, subject: str, head: Head[T], item: T, version: int) -> bool:
         """Store an item from an export as it is. False if the row is no longer `head`."""
-        began = self._runtime.clock()
-        stamp = max(began, head.stamp + 1)
-        effects = self.kind.restoring(subject, Step(self.visible(head, stamp), item), stamp)
-        return await self._commit(subject, head, item, version, effects, stamp, began) is not None
+        with Account(self._budgets.keys) as room:
+            while True:
+                began = self._runtime.clock()
+                stamp = max(began, head.stamp + 1)
+                effects = self.kind.restoring(subject, Step(self.visible(head, stamp), item), stamp)
+                if await room.cover(effects.weight):
+                    return await self._commit(subject, head, item, version, effects, stamp, began) is not None
 
     async def settle(self, entry: Entry) -> bool:
         """End the doubt about a journal entry. True if it was committed."""
@@ -182,21 +188,23 @@ class Ledger(Generic[T]):
         """Changes to one record wait here, and not in Paxos. All that are waiting are folded into one swap."""
         waiting = self._waiting[subject]
         fold: list[_Change[T]] = []
-        lost = 0
+        lost, room = 0, Account(self._budgets.keys)
         try:
             guess = self._copies.pop(subject, None) if guess is None else guess
             while fold := self._next_fold(fold, waiting):
                 try:
-                    guess = await self._attempt(subject, fold, guess, lost)
+                    guess = await self._attempt(subject, fold, guess, lost, room)
                 except Exception as error:
                     guess = None
                     for change in fold:
                         _answer(change, error)
                 lost = 0 if guess else lost + 1
                 if guess and waiting:
+                    room.resize(0)
                     await self._runtime.pause(1)  # Without a gap, a busy instance would starve the others.
             self._keep(subject, guess)
         finally:
+            room.resize(0)
             for change in (*fold, *self._waiting.pop(subject)):
                 change.answer.cancel()
 
@@ -214,7 +222,9 @@ class Ledger(Generic[T]):
         if head and head.item is not None and head.size < _CACHE_BYTES // 16 and self.kind.worth_keeping(head.item):
             self._copies[subject] = head
 
-    async def _attempt(self, subject: str, fold: list[_Change[T]], guess: Head[T] | None, lost: int) -> Head[T] | None:
+    async def _attempt(
+        self, subject: str, fold: list[_Change[T]], guess: Head[T] | None, lost: int, room: Account
+    ) -> Head[T] | None:
         """Answer the changes and return the row as it then stands, or return None for another attempt."""
         if lost > 1:
             await self._runtime.pause(lost)
@@ -227,6 +237,8 @@ class Ledger(Generic[T]):
         steps, answers = self._apply(head, fold, stamp)
         if steps:
             effects = self.kind.effects(subject, steps, stamp)
+            if not await room.cover(effects.weight):
+                return None  # The stamp has aged during the wait. The next attempt has the room already.
             result = await self._commit(
                 subject, head, steps[-1].after, head.version + len(steps), effects, stamp, began
             )

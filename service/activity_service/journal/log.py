@@ -14,8 +14,11 @@ from activity_service.store import Bound, Key, Put, Row
 from activity_service.times import MINUTE, SECOND
 
 _FORWARD = "forward"
+_NO_SHARD = -1
 _MINUTES_A_PROBE = 60
 _PAGE = 200
+_PIECE = 41  # A note is usually under 1 kB, but may have megabytes.
+_MOST_BYTES = 1024 * 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +69,12 @@ class Journal:
             self._runtime.tasks.spawn(self._write_marks())
         self._marks.append(Put(JOURNAL, entry.key, {"committed": True}, entry.stamp, self._retention))
 
+    async def probe(self) -> None:
+        """Read, and write as every change does, but to a shard that nobody follows."""
+        await self._store.ping()
+        put = self.announcement(Entry(_NO_SHARD, 0, "", "probe", "", ""))
+        await self._store.write([put._replace(stamp=self._runtime.clock(), ttl=60)])
+
     def stop_saving(self) -> None:
         self._saving.end("shutdown")
 
@@ -75,19 +84,25 @@ class Journal:
         await self._store.write(marks)
 
     async def read(self, shard: int, after: int, until: int, limit: int) -> tuple[list[Entry], int]:
-        """One shard's next entries, all from one minute, and the stamp up to which they are complete."""
+        """About `limit` of a shard's next entries, all from one minute, and the stamp up to which they are complete."""
         minute = (after + 1) // MINUTE
         through = min(until, (minute + 1) * MINUTE - 1)
-        rows = await self._store.scan(
-            JOURNAL, (shard, minute), limit=limit, start=Bound((after,), inclusive=False), end=Bound((through,))
+        rows: list[Row] = []
+        size = 0
+        slice_ = self._store.scan_all(
+            JOURNAL,
+            (shard, minute),
+            start=Bound((after,), inclusive=False),
+            end=Bound((through,)),
+            page=min(limit + 1, _PIECE),
         )
-        if len(rows) == limit:
-            through = rows[-1]["stamp"]
-            rest = Bound((through, rows[-1]["write_id"]), inclusive=False)
-            rows += [
-                row async for row in self._store.scan_all(JOURNAL, (shard, minute), start=rest, end=Bound((through,)))
-            ]
-        elif not rows and through < until:
+        async for row in slice_:
+            if (len(rows) >= limit or size > _MOST_BYTES) and row["stamp"] > rows[-1]["stamp"]:
+                through = rows[-1]["stamp"]
+                break
+            rows.append(row)
+            size += len(row["note"] or "")
+        if not rows and through < until:
             through = await self._end_of_silence(shard, minute + 1, until)
         return _entries(rows), through
 

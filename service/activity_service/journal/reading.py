@@ -3,7 +3,9 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
+from activity_service.budgets import budgets_of
 from activity_service.journal.followers import Duty, skipping
 from activity_service.journal.leases import Lease, lease_rows
 from activity_service.journal.log import Entry, Journal
@@ -32,6 +34,7 @@ class JournalReader:
         self._runtime = runtime
         self._journal = journal
         self._settlers = settlers
+        self._notes = budgets_of(runtime).notes
         self.consumers = list(consumers)
 
     async def catch_up(self) -> None:
@@ -48,8 +51,8 @@ class JournalReader:
     async def replay(self, shard: int, after: int, until: int) -> AsyncIterator[list[Entry]]:
         """A span's committed entries once more, a batch at a time."""
         while after < until:
-            committed, after = await self._read(shard, after, until)
-            yield committed
+            entries, after = await self._journal.read(shard, after, until, _BATCH)
+            yield await self._committed(entries)
 
     async def _advance(self, lease: Lease) -> bool:
         """It stays the settle time behind the clock, so that no entry whose swap can still apply lands behind it."""
@@ -57,26 +60,31 @@ class JournalReader:
         after = await position(self._runtime, lease, until)
         if after >= until:
             return False
-        committed, through = await self._read(lease.shard, after, until)
-        if committed:
-            for consume in self.consumers:
-                with skipping(NAME, f"shard {lease.shard} through {format_time(through)}"):
-                    await consume(lease.shard, committed, through)
+        read = partial(self._journal.read, lease.shard, after, until, _BATCH)
+        async with self._notes.hold(read, _weight) as (entries, through):
+            if committed := await self._committed(entries):
+                for consume in self.consumers:
+                    with skipping(NAME, f"shard {lease.shard} through {format_time(through)}"):
+                        await consume(lease.shard, committed, through)
         lease.checkpoints[NAME] = through
         return through < until
 
-    async def _read(self, shard: int, after: int, until: int) -> tuple[list[Entry], int]:
-        entries, through = await self._journal.read(shard, after, until, _BATCH)
+    async def _committed(self, entries: list[Entry]) -> list[Entry]:
         doubtful = [at for at, entry in enumerate(entries) if not entry.committed]
         for start in range(0, len(doubtful), _SETTLED_AT_ONCE):
             group = doubtful[start : start + _SETTLED_AT_ONCE]
             settled = await asyncio.gather(*(self._settle(entries[at]) for at in group))
             for at, entry in zip(group, settled, strict=True):
                 entries[at] = entry
-        return [entry for entry in entries if entry.committed], through
+        return [entry for entry in entries if entry.committed]
 
     async def _settle(self, entry: Entry) -> Entry:
         with skipping(NAME, entry.subject):
             if entry.kind in self._settlers:
                 return replace(entry, committed=await self._settlers[entry.kind](entry))
         return entry
+
+
+def _weight(batch: tuple[list[Entry], int]) -> int:
+    """Each note is held as text, and parsed."""
+    return sum(3 * len(entry.note) for entry in batch[0])

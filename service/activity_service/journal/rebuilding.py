@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import structlog
 from prometheus_client import Counter
 
+from activity_service.budgets import budgets_of
 from activity_service.journal.followers import skipping
 from activity_service.journal.heads import Head
 from activity_service.journal.ledger import Ledger
@@ -34,12 +35,15 @@ class Rebuild(Generic[T]):
         puts_of: Callable[[T, int], list[Put]],
         announce: Callable[[list[Put]], Awaitable[None]] | None = None,
         checked: Callable[[Put], bool] = lambda _: True,
+        weight_of: Callable[[T], int] = lambda _: 0,
     ) -> None:
         """`puts_of` gives an item's keys at a stamp. `announce` is told of keys once they are in the index.
 
-        Keys that are not `checked` are taken to be there.
+        Keys that are not `checked` are taken to be there. `weight_of` gives the bytes that an item's keys take.
         """
         self._checked = checked
+        self._weight_of = weight_of
+        self._budgets = budgets_of(runtime)
         self.table = ledger.kind.table
         self._runtime = runtime
         self._store = runtime.store
@@ -59,12 +63,14 @@ class Rebuild(Generic[T]):
         subject = row[self.table.key[0]]
         with skipping("sweep", subject):
             head = self._ledger.parse(row)
-            puts = self._puts(head)
-            missing = await self._missing(list(filter(self._checked, puts)))
-            restored = await self._restore(subject, head, missing) if missing else 0
-            if self._announce:
-                await self._announce(puts)
-            return restored
+            await self._budgets.pace(head.size)
+            async with self._budgets.keys.cover(2 * self._weight_of(head.item) if head.item else 0):
+                puts = self._puts(head)
+                missing = await self._missing(list(filter(self._checked, puts)))
+                restored = await self._restore(subject, head, missing) if missing else 0
+                if self._announce:
+                    await self._announce(puts)
+                return restored
         return 0
 
     async def _restore(self, subject: str, head: Head[T], missing: list[Put]) -> int:

@@ -30,10 +30,10 @@ def next_tick(schedule: str, after: int, timezone: str = UTC) -> int:
         return next(tick for time in times if (tick := int(time.timestamp()) * SECOND) > after)
     except (CronSimError, ValueError, StopIteration) as error:
         cause = str(error).lower() if isinstance(error, CronSimError) else "it names no time that comes"
-        raise Invalid(
-            f"schedule: {quoted(schedule)} is no cron schedule ({cause}). "
-            'Give minute, hour, day, month and weekday, as in "30 2 * * MON-FRI".'
-        ) from None
+        advice = 'Give minute, hour, day, month and weekday, as in "30 2 * * MON-FRI".'
+        if "-" in schedule:
+            advice += " A range can't wrap around: write SAT,SUN for SAT-SUN, and 22-23,0-2 for 22-2."
+        raise Invalid(f"schedule: {quoted(schedule)} is no cron schedule ({cause}). {advice}") from None
 
 
 def require_timezone(name: str) -> str:
@@ -51,8 +51,9 @@ def _timezones() -> set[str]:
 def _times(expression: str, after: datetime, zone: ZoneInfo) -> Iterator[datetime]:
     """A schedule for every hour follows real time. Any other names times on the clock, and each of them comes once."""
     local = after.astimezone(zone)
-    if expression.split()[-4:-3] == ["*"]:
-        return CronSim(expression, local)
+    if len(CronSim(expression, local).hours) == 24:
+        *smaller, _, day, month, weekday = expression.split()
+        return CronSim(" ".join([*smaller, "*", day, month, weekday]), local)
     return (_first_moment(time, zone) for time in CronSim(expression, local.replace(tzinfo=None, fold=0)))
 
 

@@ -2,6 +2,9 @@
 
 import hashlib
 import itertools
+import math
+import operator
+import sys
 import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,6 +22,8 @@ LEASE_PREFIX = ",lease:"
 LINE_PREFIX = ",line:"
 QUEUED, UNSUCCESSFUL = BUILT_IN = (",queued", ",unsuccessful")
 """The indices behind `queue=` and `outcome=`. They have few values, so their keys are spread by uuid."""
+
+_KEY_OVERHEAD = 500
 
 
 class IndexKey(NamedTuple):
@@ -103,20 +108,55 @@ def timer_value(moment: int) -> str:
 
 
 def expand(uuid: str, keying: Keying | None, shards: int) -> Iterator[IndexKey]:
-    if keying is None:
-        return
-    state, recency = keying.state, -keying.created
-    day = day_number(keying.created) if state == COMPLETE else 0
-    for name in keying.names:
-        definition = definition_named(name)
-        for values in itertools.product(*(keying.texts[each] or ("",) for each in definition.properties)):
-            shard = shard_of(values if values and name not in BUILT_IN else (uuid,), shards)
-            yield IndexKey(name, state, shard, day, definition.key_value(values, state), recency, uuid, keying.expires)
+    """A keying of 10 kB may give 10 MB of keys. Whoever keeps them charges `weight_of` to the budget for keys first."""
+    if keying is not None:
+        for name in keying.names:
+            for values in itertools.product(*_choices(keying, name)):
+                yield _key(uuid, keying, name, values, shards)
+        yield from timer_keys(uuid, keying, shards)
+
+
+def timer_keys(uuid: str, keying: Keying, shards: int) -> Iterator[IndexKey]:
     for name, moment in keying.timers.items():
         # A timer stays in one partition through states 0 and 1, so that one scan finds all that are due.
         shard = 0 if name.startswith(LINE_PREFIX) else shard_of((uuid,), shards)
-        yield IndexKey(name, INITIATED, shard, 0, timer_value(moment), recency, uuid, 0)
+        yield IndexKey(name, INITIATED, shard, 0, timer_value(moment), -keying.created, uuid, 0)
 
 
-def keys_of(record: Record | None, shards: int) -> list[IndexKey]:
-    return list(expand(record.uuid, keying_of(record), shards)) if record else []
+def has_key(keying: Keying | None, key: IndexKey, shards: int) -> bool:
+    """Whether `expand` would give this key for its uuid, without making the others."""
+    if keying is None:
+        return False
+    if key.key_name not in keying.names:
+        return key in timer_keys(key.uuid, keying, shards)
+    values, choices = definition_named(key.key_name).values_of(key.key_value), _choices(keying, key.key_name)
+    fits = len(values) == len(choices) and all(map(operator.contains, choices, values))
+    return fits and key == _key(key.uuid, keying, key.key_name, values, shards)
+
+
+def weight_of(keying: Keying | None) -> int:
+    """About how many bytes its keys take on their way to the store."""
+    if keying is None:
+        return 0
+    weight = 0
+    for name in keying.names:
+        choices = _choices(keying, name)
+        mean = sum(sum(map(sys.getsizeof, texts)) // len(texts) for texts in choices)
+        weight += math.prod(map(len, choices)) * (_KEY_OVERHEAD + len(name) + mean)
+    return weight
+
+
+def keys_of(record: Record | None, shards: int) -> Iterator[IndexKey]:
+    return expand(record.uuid if record else "", keying_of(record), shards)
+
+
+def _choices(keying: Keying, name: str) -> list[tuple[str, ...]]:
+    """The texts that each part of an index may have."""
+    return [keying.texts[each] or ("",) for each in definition_named(name).properties]
+
+
+def _key(uuid: str, keying: Keying, name: str, values: tuple[str, ...], shards: int) -> IndexKey:
+    state, text = keying.state, definition_named(name).key_value(values, keying.state)
+    shard = shard_of(values if values and name not in BUILT_IN else (uuid,), shards)
+    day = day_number(keying.created) if state == COMPLETE else 0
+    return IndexKey(name, state, shard, day, text, -keying.created, uuid, keying.expires)

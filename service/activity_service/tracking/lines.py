@@ -22,7 +22,7 @@ from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row
 from activity_service.tracking import rules
 from activity_service.tracking.indexing import Entity
-from activity_service.tracking.keys import IndexKey, keys_of, line_index, timer_value
+from activity_service.tracking.keys import IndexKey, keying_of, line_index, timer_keys, timer_value
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.shapes import show
 from activity_service.tracking.tables import REQUEST_INDEX
@@ -160,8 +160,9 @@ class Lines:
             )
 
     def _keys_of(self, record: Record | None, entity: Entity) -> list[IndexKey]:
-        name = line_index(entity)
-        return [key for key in keys_of(record, self._store.shards) if key.key_name == name]
+        name, keying = line_index(entity), keying_of(record)
+        timers = timer_keys(record.uuid, keying, self._store.shards) if record and keying else ()
+        return [key for key in timers if key.key_name == name]
 
 
 def order_of(record: Record) -> tuple[int, int, str]:

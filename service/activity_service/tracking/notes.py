@@ -38,6 +38,13 @@ class Milestone(Struct, frozen=True, omit_defaults=True):
     keying: Keying | None = None
     """Only if it is not the note's `after`, because the same swap went on to change the request."""
 
+    first_version: int | None = None
+    """Only with an activity."""
+
+    def is_about(self, record: Record, stamp: int) -> bool:
+        """Or is the record a later request under that uuid? One swap may delete a request and make the next."""
+        return record.born <= stamp and self.first_version in (None, _first_version(record))
+
 
 class Note(Struct, frozen=True, omit_defaults=True):
     """Both keyings are left out when the write changed no key and has no milestone."""
@@ -73,7 +80,12 @@ def _milestone(record: Record, event: str, duration: int) -> Milestone:
     gist, values = gist_of(record) if record.activity else None, record.indexing.values.items()
     typed = {name: list(each) for name, each in values if any(type(value) is not str for value in each)}
     times = record.started, record.finished
-    return Milestone(event, duration, record.queue, record.activity, gist, *times, _short(record.error), typed)
+    milestone = Milestone(event, duration, record.queue, record.activity, gist, *times, _short(record.error), typed)
+    return replace(milestone, first_version=_first_version(record)) if record.activity else milestone
+
+
+def _first_version(record: Record) -> int | None:
+    return record.history[0].version if record.history else None
 
 
 def _short(error: JsonObject | None) -> JsonObject | None:

@@ -138,6 +138,11 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
         return self.work.queue if self.work else None
 
     @property
+    def born(self) -> int:
+        """When its first version was written. A uuid may be used again, and this tells one life from the next."""
+        return self.history[0].time if self.history else self.created
+
+    @property
     def in_flight(self) -> bool:
         return self.state != COMPLETE
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from activity_service.budgets import budgets_of
 from activity_service.journal.followers import skipping
 from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
+from activity_service.journal.ledger import ROWS_A_READ, Ledger
 from activity_service.journal.log import Entry
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Row
-from activity_service.tracking.keys import IndexKey, expand, keys_of
+from activity_service.tracking.keys import IndexKey, expand, has_key, keying_of, weight_of
 from activity_service.tracking.lines import Lines
 from activity_service.tracking.notes import read_note
 from activity_service.tracking.record import Record
@@ -26,16 +27,17 @@ class Repair:
         self._runtime = runtime
         self._store = runtime.store
         self._ledger = ledger
+        self._budgets = budgets_of(runtime)
         self._in_background = 0
 
     async def settle(self, entry: Entry) -> bool:
         """Finish for a writer that crashed, lost its race, or failed to clean up. True if it had committed."""
         note = read_note(entry.note)
         head = await self._ledger.fence(entry.subject, entry.stamp, await self._ledger.head(entry.subject))
-        touched = [
-            key for keying in (note.before, note.after) for key in expand(entry.subject, keying, self._store.shards)
-        ]
-        await self._store.write(self._deletes(touched, head))
+        keyings = note.before, note.after
+        async with self._budgets.keys.cover(sum(map(weight_of, keyings))):
+            touched = (key for keying in keyings for key in expand(entry.subject, keying, self._store.shards))
+            await self._store.write(self._deletes(touched, head))
         holding = head.item.ticket if head.item and head.item.in_flight else None
         # Only a lock that was held is known to be finished with. One that was being taken may be in use by a retry.
         freed = note.before.lock if note.before and note.before.lock and note.before.lock[2] != holding else None
@@ -50,15 +52,16 @@ class Repair:
         by_request: dict[str, list[Row]] = {}
         for row in rows:
             by_request.setdefault(row["uuid"], []).append(row)
-        stored = {row["uuid"]: row for row in await self._store.get_many(self._ledger.kind.table, list(by_request))}
-        settled = self._runtime.clock() - self._runtime.settle
-        deletes = []
-        for uuid, entries in by_request.items():
-            with skipping("repair", uuid):
-                head = self._ledger.parse(stored[uuid]) if uuid in stored else Head()
-                overdue = max((row["stamp"] for row in entries if row["stamp"] <= settled), default=0)
-                head = await self._ledger.fence(uuid, overdue, head)
-                deletes += self._deletes((key_of(row) for row in entries if row["stamp"] <= head.stamp), head)
+        uuids, deletes = list(by_request), []
+        for start in range(0, len(uuids), ROWS_A_READ):
+            async with self._ledger.rows(uuids[start : start + ROWS_A_READ]) as found:
+                stored, settled = {row["uuid"]: row for row in found}, self._runtime.clock() - self._runtime.settle
+                for uuid in uuids[start : start + ROWS_A_READ]:
+                    with skipping("repair", uuid):
+                        head, entries = self._ledger.parse(stored[uuid]) if uuid in stored else Head(), by_request[uuid]
+                        overdue = max((row["stamp"] for row in entries if row["stamp"] <= settled), default=0)
+                        head = await self._ledger.fence(uuid, overdue, head)
+                        deletes += self._deletes((key_of(row) for row in entries if row["stamp"] <= head.stamp), head)
         await self._store.write(deletes)
 
     def check_later(self, rows: Sequence[Row], heads: Mapping[str, Head[Record]] | None = None) -> None:
@@ -85,8 +88,9 @@ class Repair:
 
     def _deletes(self, keys: Iterable[IndexKey], head: Head[Record]) -> list[Delete]:
         """At the row's stamp, so that a delete that arrives late can't remove a key that a later version wrote."""
-        rightful = set(keys_of(head.item, self._store.shards))
-        return [Delete(REQUEST_INDEX, key, head.stamp) for key in dict.fromkeys(keys) if key not in rightful]
+        keying = keying_of(head.item)
+        strays = dict.fromkeys(key for key in keys if not has_key(keying, key, self._store.shards))
+        return [Delete(REQUEST_INDEX, key, head.stamp) for key in strays]
 
 
 def key_of(row: Row) -> IndexKey:

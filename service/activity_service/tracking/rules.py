@@ -1,9 +1,12 @@
 """How a request is made and changed. Plain functions of a record, the fields that were sent, and the time."""
 
+import itertools
+from contextlib import suppress
+
 from msgspec.structs import replace
 
 from activity_service import jsontext
-from activity_service.errors import Conflict, Invalid, TooLarge
+from activity_service.errors import Conflict, Invalid, OverLimit, TooLarge
 from activity_service.jsontext import Json, JsonObject, same
 from activity_service.times import format_time, micros
 from activity_service.tracking import attempts, work
@@ -48,6 +51,8 @@ def digest_of(sent: JsonObject) -> str:
 
 
 def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
+    if any(path.partition(".")[0] == LAST_UPDATED for path in _paths(sent.get("exclusive"))):
+        raise Invalid(f"exclusive: {LAST_UPDATED} changes with each update, so it can't name an entity.")
     data = dict(sent.get("data") or {})
     if data.get(LAST_UPDATED) is None:
         data[LAST_UPDATED] = format_time(now)
@@ -77,10 +82,16 @@ def update(record: Record, sent: JsonObject, now: int) -> Record:
     patch = sent.get("data") or {}
     data = merge_data(record.data, patch)
     if patch.get(LAST_UPDATED) is None or same(patch[LAST_UPDATED], record.data.get(LAST_UPDATED)):
-        data[LAST_UPDATED] = format_time(now)
+        # Where the time would change the entity, or make too many keys, the request must still be able to end.
+        with suppress(Invalid, OverLimit):
+            return _updated(record, sent, data | {LAST_UPDATED: format_time(now)}, now)
+    return _updated(record, sent, data, now)
+
+
+def _updated(record: Record, sent: JsonObject, data: JsonObject, now: int) -> Record:
     changed = replace(record, data=data, work=work.amend(record.work, sent), **_replacements(sent, record, now))
     updated = _move(changed, sent, now)
-    if not patch and sent.keys().isdisjoint(RECORD_FIELDS) and record.indexing.is_steady:
+    if not sent.get("data") and sent.keys().isdisjoint(RECORD_FIELDS) and record.indexing.is_steady:
         vars(updated).update(vars(record))  # The keys' values can't have changed, so they are not worked out again.
     if record.exclusive and updated.indexing.entity != record.indexing.entity:
         raise Invalid(
@@ -123,15 +134,14 @@ def lapse(record: Record, now: int) -> Record:
 
 
 def revise(record: Record, version: int, now: int) -> Record:
-    """Number a new version. The history keeps the latest versions, and the first in each state."""
+    """Number a new version. The history keeps the latest versions, the latest new messages, and each new state."""
     history = (*record.history, Moment(version, now, record.state, record.display_message, record.progress))
-    older = len(history) - _VERSIONS_KEPT
-    if older > 0:
-        history = tuple(
-            moment
-            for at, moment in enumerate(history)
-            if at == 0 or at >= older or moment.state != history[at - 1].state
-        )
+    if len(history) > _VERSIONS_KEPT:
+        pairs = list(itertools.pairwise(history))
+        states = [new for old, new in pairs if new.state != old.state]
+        messages = [new for old, new in pairs if new.display_message != old.display_message]
+        kept = history[0], *states, *messages[-_VERSIONS_KEPT:], *history[-_VERSIONS_KEPT:]
+        history = tuple(moment for _, moment in sorted({moment.version: moment for moment in kept}.items()))
     revised = replace(record, version=version, updated=now, history=history)
     vars(revised).update(vars(record))  # What was worked out from the other fields still holds.
     return revised

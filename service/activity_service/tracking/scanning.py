@@ -1,17 +1,23 @@
 """Reads the index in the order of the results, without missing a request that changes state meanwhile."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
+from activity_service.budgets import budgets_of
+from activity_service.runtime import Runtime
 from activity_service.store import Row, Store
 from activity_service.times import day_number
 from activity_service.tracking.catalog import Catalog
+from activity_service.tracking.indexing import MAX_VALUE_BYTES
 from activity_service.tracking.planning import Plan, Position, Slice
 from activity_service.tracking.record import COMPLETE
 from activity_service.tracking.tables import REQUEST_INDEX
 
 _MOST_ROWS_A_ROUND = 1024
+_MOST_BYTES_A_ROUND = 8 * 1024 * 1024
+_ROW_OVERHEAD = 500
 _FIRST_DAYS = 4
 
 
@@ -21,25 +27,34 @@ class Candidate(NamedTuple):
 
 
 class Scanner:
-    def __init__(
-        self, store: Store, catalog: Catalog, history_before: Callable[[], Awaitable[int]] | None = None
-    ) -> None:
+    def __init__(self, runtime: Runtime, catalog: Catalog, history_before: Callable[[], Awaitable[int]]) -> None:
         """`history_before` gives the day before which `History` is known to be complete."""
         self._history_before = history_before
-        self._store = store
+        self._store = runtime.store
+        self._budget = budgets_of(runtime).scans
         self._catalog = catalog
 
-    async def candidates(self, plan: Plan, after: Position | None, wanted: int) -> AsyncIterator[list[Candidate]]:
+    async def candidates(self, plan: Plan, after: Position | None, wanted: int) -> AsyncGenerator[list[Candidate]]:
         """The keys after a position that may match, in order, a round at a time."""
         for leg in plan.legs():
             position, size = after, wanted
             while ahead := [each for each in leg if not each.is_behind(position)]:
-                round_ = _Round(self._store, position, size)
-                await self._read(round_, ahead, plan)
-                yield round_.candidates()
-                if round_.horizon is None:
+                async with self._budget.hold(
+                    partial(self._round, ahead, plan, position, size), _Round.weight
+                ) as round_:
+                    yield round_.candidates()
+                    position, size = round_.horizon, max(size, min(2 * size, _MOST_ROWS_A_ROUND))
+                del round_
+                if position is None:
                     break
-                position, size = round_.horizon, max(size, min(2 * size, _MOST_ROWS_A_ROUND))
+
+    async def _round(self, slices: list[Slice], plan: Plan, after: Position | None, size: int) -> "_Round":
+        """The more slices there are, and the wider their keys may be, the fewer rows are read of each."""
+        widest = MAX_VALUE_BYTES * max(len(each.definition.properties) - len(each.prefix) for each in slices)
+        widest += _ROW_OVERHEAD + max(sum(map(len, each.prefix)) for each in slices)
+        round_ = _Round(self._store, after, min(size, _MOST_BYTES_A_ROUND // widest // len(slices) + 1))
+        await self._read(round_, slices, plan)
+        return round_
 
     async def _read(self, round_: "_Round", slices: list[Slice], plan: Plan) -> None:
         """One state after the other. A key only moves to a later state, and is written there before it leaves here."""
@@ -58,7 +73,7 @@ class Scanner:
 
     async def _places(self, leg: list[Slice], first: int, last: int) -> list[tuple[list[int], Sequence[int]]]:
         """For each slice, the days that it may have complete keys on, newest first, and the shards."""
-        listed_before = await self._history_before() if self._history_before and leg[0].prefix else 0
+        listed_before = await self._history_before() if leg[0].prefix else 0
         unlisted: dict[tuple[str, int], asyncio.Future[list[int]]] = {}
 
         async def days_since(name: str, since: int) -> list[int]:
@@ -92,6 +107,10 @@ class _Round:
         self._store = store
         self._size = size
         self._found: list[Candidate] = []
+
+    def weight(self) -> int:
+        """Only long keys count, so that an ordinary query never waits for the budget."""
+        return sum(2 * size for each in self._found if (size := len(each.row["key_value"])) > _ROW_OVERHEAD)
 
     def candidates(self) -> list[Candidate]:
         reached = (each for each in self._found if self.horizon is None or each.position <= self.horizon)

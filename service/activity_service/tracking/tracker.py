@@ -97,7 +97,7 @@ class Tracker:
         return _present(uuid, await self.ledger.read(uuid))
 
     def room_for_keys(self, record: Record) -> AbstractAsyncContextManager[None]:
-        return budgets_of(self._runtime).keys.reserve(2 * weight_of(keying_of(record)))
+        return budgets_of(self._runtime).keys.cover(2 * weight_of(keying_of(record)))
 
     async def update(
         self,

@@ -1,6 +1,7 @@
 """Requests on the ledger's write path."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from activity_service.journal.kinds import Effects, Kind, Step
 from activity_service.journal.ledger import Ledger
@@ -12,7 +13,7 @@ from activity_service.times import SECOND
 from activity_service.tracking import rules
 from activity_service.tracking.catalog import Catalog
 from activity_service.tracking.indexing import Entity
-from activity_service.tracking.keys import IndexKey, expand, keying_of, keys_of
+from activity_service.tracking.keys import IndexKey, expand, keying_of, keys_of, weight_of
 from activity_service.tracking.notes import KIND, Note, milestones_of
 from activity_service.tracking.outcomes import count_outcomes
 from activity_service.tracking.record import Record
@@ -74,17 +75,19 @@ class IndexEffects(Effects):
         self._milestones = note.milestones
         self._catalog = catalog
         self._stamp = stamp
-        old, new = dict.fromkeys(expand(uuid, note.before, shards)), dict.fromkeys(expand(uuid, note.after, shards))
-        self._added = [key for key in new if key not in old]
-        self._removed = [key for key in old if key not in new]
+        self._keys = partial(expand, uuid, note.before, shards), partial(expand, uuid, note.after, shards)
+        self._removed: list[IndexKey] = []
+        self.weight = weight_of(note.before) + weight_of(note.after)
         held, still_held = note.before and note.before.lock, note.after and note.after.lock
         self._freed = held if held != still_held else None
 
     async def ahead(self, store: Store, entry: Put) -> None:
-        history = self._catalog.history.puts_for(self._added)
-        await store.write([entry, *(put_key(key, self._stamp) for key in self._added), *history])
+        old, new = (dict.fromkeys(keys()) for keys in self._keys)
+        added, self._removed = [key for key in new if key not in old], [key for key in old if key not in new]
+        history = self._catalog.history.puts_for(added)
+        await store.write([entry, *(put_key(key, self._stamp) for key in added), *history])
         self._catalog.history.note_written(history)
-        await self._catalog.announce(self._added)
+        await self._catalog.announce(added)
 
     async def behind(self, store: Store) -> None:
         count_outcomes(self._milestones)
@@ -105,7 +108,14 @@ def rebuild_of(
         await runtime.store.write(catalog.history.puts_for(keys, again=True))
         await catalog.announce(keys)
 
-    return Rebuild(runtime, ledger, puts_of, announce, lambda put: indices(str(put.key[0])))
+    return Rebuild(
+        runtime,
+        ledger,
+        puts_of,
+        announce,
+        lambda put: indices(str(put.key[0])),
+        lambda record: weight_of(keying_of(record)),
+    )
 
 
 def put_key(key: IndexKey, stamp: int) -> Put:

@@ -12,7 +12,7 @@ from marshmallow import fields
 from prometheus_client import Counter, Histogram
 
 from activity_service.budgets import Account, Budgets
-from activity_service.errors import Forbidden, Invalid, NotFound, Problem, TooMany, quoted
+from activity_service.errors import Forbidden, Invalid, NotFound, OutOfMemory, Problem, TooMany, quoted
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Ending
 from activity_service.settings import Settings
@@ -101,6 +101,9 @@ class Gateway:
             return response
         except web.HTTPNotFound:
             return refuse(NotFound(f"There is no route {quoted(request.path)}. See /docs.", code="no_route"))
+        except MemoryError:
+            log.error("A call ran out of memory. Lower --memory-budget", route=_route(request))
+            return refuse(OutOfMemory())
         except Exception:
             log.exception("A call failed", route=_route(request))
             return refuse(Bug())

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import cache
 from pathlib import Path
 
@@ -12,7 +12,6 @@ from swagger_ui_bundle import swagger_ui_path
 
 from activity_service.errors import Unavailable
 from activity_service.jsontext import JsonObject
-from activity_service.store import Store
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Shape, Text
@@ -35,8 +34,8 @@ class Health(Shape):
 
 
 class OperationRoutes:
-    def __init__(self, store: Store, describe: Callable[[], JsonObject]) -> None:
-        self._store = store
+    def __init__(self, probe: Callable[[], Awaitable[None]], describe: Callable[[], JsonObject]) -> None:
+        self._probe = probe
         self._describe = cache(describe)
 
     @Endpoint("GET", "/healthz", (), {200: Health}, free_parameters=True)
@@ -46,10 +45,10 @@ class OperationRoutes:
 
     @Endpoint("GET", "/readyz", (), {200: Health}, free_parameters=True)
     async def readiness(self, call: Call) -> web.Response:
-        """Does the store answer?"""
+        """Does the store take reads and writes?"""
         try:
             async with asyncio.timeout(_READY_WITHIN):
-                await self._store.ping()
+                await self._probe()
         except TimeoutError:
             raise Unavailable(f"The store did not answer within {_READY_WITHIN} seconds.") from None
         return reply({"status": "ok"})
