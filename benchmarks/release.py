@@ -1,4 +1,4 @@
-"""The first release, from the repository's history. The tests use it too."""
+"""The releases, from the repository's history. The tests use them too."""
 
 import io
 import subprocess
@@ -7,19 +7,21 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "91e08d6c72cd77777ebc964cded1f690565b8db4"
+COMMITS = {"1.0": "91e08d6c72cd77777ebc964cded1f690565b8db4", "1.1": "e3d67541e161a10972b3f4d4392451811a65533f"}
+FIRST = "1.0"
 
 
-def released_files(*paths: str) -> tarfile.TarFile:
+def released_files(version: str, *paths: str) -> tarfile.TarFile:
     """An archive of these paths, or of everything, as they were released."""
-    done = subprocess.run(["git", "-C", Path(__file__).parents[1], "archive", COMMIT, *paths], capture_output=True)
+    git = ["git", "-C", Path(__file__).parents[1]]
+    done = subprocess.run([*git, "archive", COMMITS[version], *paths], capture_output=True)
     assert done.returncode == 0, f"The clone lacks the release. Run `git fetch --unshallow`.\n{done.stderr.decode()}"
     return tarfile.open(fileobj=io.BytesIO(done.stdout))
 
 
-def install(folder: Path) -> None:
+def install(folder: Path, version: str = FIRST) -> None:
     """Into a new folder, to be put on PYTHONPATH."""
-    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, released_files() as archive:
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, released_files(version) as archive:
         source, target = Path(scratch, "source"), Path(scratch, "target")
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(source)

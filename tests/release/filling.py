@@ -1,4 +1,4 @@
-"""Fills a store with every kind of item, through the API that was released."""
+"""Fills a store with every kind of item, through the API of 1.0."""
 
 import uuid
 from dataclasses import dataclass
@@ -77,9 +77,15 @@ class Filling:
     """A post whose ref is `UNPOSTED`."""
     cursor: str
     """After the first request in flight."""
+    totals: dict
 
 
-async def fill(api):
+async def fill(api, additions=None):
+    """`additions` are the items of a later release."""
+    counts, lists = TOTALS, _LISTS
+    if additions:
+        lists += await additions.add(api)
+        counts = {name: count + additions.TOTALS.get(name, 0) for name, count in TOTALS.items()}
     job = await _track(api)
     for route, body in _PLAIN.items():
         assert (await api.put(route, json=body)).status in (200, 201)
@@ -88,16 +94,16 @@ async def fill(api):
     processed = await _post_to_feeds(api)
 
     async def followers_have_caught_up():
-        return await totals(api) == TOTALS and len(answer(await api.get("/v1/feeds/sites/ops"))["items"]) == 2
+        return await totals(api) == counts and len(answer(await api.get("/v1/feeds/sites/ops"))["items"]) == 2
 
     await eventually(followers_have_caught_up, timeout=60, every=0.2)
     parts = [path(sent) + part for sent in POSTS.values() for part in ("", "/keys", "/history")]
-    replies = await read(api, [*parts, *_PLAIN, *_LISTS, f"/v1/activities/{processed}"])
-    assert all(replies[route]["items"] for route in _LISTS)
+    replies = await read(api, [*parts, *_PLAIN, *lists, f"/v1/activities/{processed}"])
+    assert all(replies[route]["items"] for route in lists if "items" in replies[route])
     cursor = answer(await api.get(f"{REQUESTS}?in_flight=true&limit=1"))["next_cursor"]
     pending = await post(api, site="later", ref=UNPOSTED)
     await standing(api, pending, lambda shown: shown["reason"])
-    return Filling(replies, job, hook, pending, cursor)
+    return Filling(replies, job, hook, pending, cursor, counts)
 
 
 async def read(api, routes):

@@ -18,10 +18,11 @@ def settings():
     return {each.name: {"default": each.default, **each.metadata} for each in dataclasses.fields(Settings)}
 
 
-def commands():
+def commands(group=main):
     return {
         name: {parameter.opts[0]: _parameter(parameter) for parameter in command.params}
-        for name, command in main.commands.items()
+        | (commands(command) if isinstance(command, click.Group) else {})
+        for name, command in group.commands.items()
     }
 
 

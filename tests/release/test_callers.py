@@ -1,4 +1,4 @@
-"""The release's client and commands work against this service."""
+"""Each release's client and commands work against this service."""
 
 import json
 import sys
@@ -7,10 +7,18 @@ from pathlib import Path
 
 import pytest
 
+from tests.notifications.conftest import listen, receiver
+from tests.notifications.receivers import settled
+from tests.queues.calls import claim, report
 from tests.support.release import CURRENT
 from tests.tracking.calls import answer, create, path
 
+__all__ = ["listen", "receiver"]
+
 PROGRAM = Path(__file__).with_name("program.py")
+LATER_PROGRAM = Path(__file__).with_name("later_program.py")
+
+since_1_1 = pytest.mark.parametrize("release", ["1.1"], indirect=True)
 
 
 async def test_released_client_works(release, serve):
@@ -38,3 +46,42 @@ async def test_released_commands_work(release, api):
     assert "canceled" in await command("watch", holder["uuid"], exit_code=1)
     assert await command(*run) == "ran\n"
     assert "created" in json.loads(await command("stats", "--json"))["totals"]
+
+
+@since_1_1
+async def test_what_the_client_gained_in_1_1_works(release, api, receiver):
+    await release.python(LATER_PROGRAM, receiver.url, env={"ACTIVITY_URL": api.url})
+    assert [each.json["type"] for each in receiver.received] == ["webhook.test"]
+
+
+@pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
+async def test_program_written_for_1_1_works_with_this_client(api, receiver):
+    await CURRENT.python(LATER_PROGRAM, receiver.url, env={"ACTIVITY_URL": api.url})
+    assert [each.json["type"] for each in receiver.received] == ["webhook.test"]
+
+
+@since_1_1
+async def test_commands_of_1_1_work(release, api, receiver):
+    command = partial(release.command, env={"ACTIVITY_URL": api.url})
+    secret = json.loads(await command("webhooks", "add", "ops", "--post", receiver.url, "--json"))["secret"]
+    job = await create(api, queue="sync", max_attempts=1)
+    answer(await report(api, *await claim(api), state=2, error={"code": "io", "details": "Traceback"}))
+    (delivery,) = await settled(api)
+
+    assert receiver.received[0].verified(secret)["data"]["uuid"] == job["uuid"]
+    assert delivery["id"] in await command("webhooks", "deliveries", "ops", "--json")
+    assert job["uuid"] in await command("list", "queue=sync", "--failed", "--json")
+    assert "Traceback" in await command("show", job["uuid"])
+    await command("pause", "sync")
+    assert json.loads(await command("retry", job["uuid"], "--json"))["retry_of"] == job["uuid"]
+    assert await claim(api) == []
+    assert "sync" in await command("queues")
+    await command("resume", "sync")
+    assert len(await claim(api)) == 1
+
+    await command("monitors", "add", "leap", "host=db1", "--schedule", "0 0 29 2 *", "--timezone", "Europe/Berlin")
+    assert "leap" in await command("monitors", "list")
+    run = ("run", "--exclusive", "host=db1", "--in-line", "--capture", "--", sys.executable, "-c", "exit('No disk')")
+    await command(*run, exit_code=1)
+    (failed,) = answer(await api.get("/v1/requests?host=db1"))["items"]
+    assert "No disk" in failed["error"]["details"]

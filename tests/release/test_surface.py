@@ -1,6 +1,7 @@
-"""The release's routes, settings, flags and signatures are all still there, and ask no more of their callers."""
+"""Each release's routes, settings, flags and signatures are all still there, and ask no more of their callers."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ from tests.tracking.calls import answer
 pytestmark = pytest.mark.xdist_group("surface")
 
 PROSE = ("description", "summary", "example", "tags")
+CORRECTED = re.compile(r"//v1/sites/\{id}/.*/version/minimum was 1, and is 0")
+"""The releases too gave version 0 to a site that was never put."""
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +62,9 @@ def contract(node, document, sent=False):
         return contract(document["components"]["schemas"][node["$ref"].rpartition("/")[2]], document, sent)
     if "allOf" in node:
         (only,) = node["allOf"]
-        return contract(only, document, sent) | contract({k: v for k, v in node.items() if k != "allOf"}, document)
+        return contract(only, document, sent) | contract(
+            {k: v for k, v in node.items() if k != "allOf"}, document, sent
+        )
     kept = {}
     for name, value in node.items():
         if name == "parameters":
@@ -69,10 +74,14 @@ def contract(node, document, sent=False):
             kept[name] = {
                 field: contract(schema, document, sent)
                 | ({"required": field in required} if sent else {"always": True} if field in required else {})
+                | ({} if sent or schema.get("nullable") else {"never null": True})
                 for field, schema in value.items()
+                if sent or not schema.get("writeOnly")
             }
         elif name == "enum":
             kept[name] = dict.fromkeys(map(str, value), True)
+        elif name == "nullable" and not sent:
+            continue  # A reply may stop being null. "never null" holds the reverse.
         elif name not in PROSE and not (name == "required" and isinstance(value, list)):
             kept[name] = contract(value, document, sent or name == "requestBody")
     return kept
@@ -84,7 +93,7 @@ async def test_openapi_document_holds_the_released_one(release, api, tmp_path):
         documents = [answer(await each.get("/openapi.json")) for each in (released, api)]
     old, new = (contract(document["paths"], document) for document in documents)
     assert old["/v1/activities"]["post"]["requestBody"]["content"]["application/json"]["schema"]["properties"]["type"]
-    assert losses(old, new) + new_demands(old, new) == []
+    assert [loss for loss in losses(old, new) if not CORRECTED.fullmatch(loss)] + new_demands(old, new) == []
 
 
 def test_comparison_finds_what_is_gone_changed_or_demanded():

@@ -1,11 +1,13 @@
-"""What the release stored opens whole, and its work can be finished."""
+"""What a release stored opens whole, and its work can be finished."""
 
 import pytest
 
-from benchmarks.release import released_files
+from benchmarks.release import FIRST, released_files
 from tests.feeds.calls import delivered, standing, who_got
+from tests.notifications.receivers import Receiver
 from tests.queues.calls import claim, report
-from tests.release.filling import POSTS, TOTALS, UNPOSTED, fill, read, totals
+from tests.release.additions import Additions
+from tests.release.filling import POSTS, UNPOSTED, fill, read, totals
 from tests.support.machine import CHECKOUT
 from tests.support.release import CURRENT, losses
 from tests.support.waiting import eventually
@@ -16,6 +18,7 @@ pytestmark = pytest.mark.xdist_group("upgrade")
 
 TIMING = ("--settle-time", 2, "--clock-skew", 0.2)
 FLAGS = (*TIMING, "--feed-cycle", 0.2)
+RETRY_EACH_SECOND = {"ACTIVITY_WEBHOOK_RETRIES": ",".join(["1"] * 300)}
 LAST = {"uuid": UNPOSTED, "state": 2, "data": {"title": "Late"}, "activity": {"user": "ann", "site": "last"}}
 
 
@@ -25,22 +28,38 @@ def export(released_store_url, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-async def filling(release, released_store_url, export):
+async def additions(release, released_store_url):
+    if release.version == FIRST:
+        yield None
+        return
+    receivers = Receiver(), Receiver()
+    for receiver in receivers:
+        await receiver.start("127.0.0.1")
+    yield Additions(*receivers)
+    for receiver in receivers:
+        await receiver.stop()
+
+
+@pytest.fixture(scope="module")
+async def filling(release, released_store_url, export, additions):
     """After the export, the release takes one more request and crashes, so that the journal still owes for it."""
-    async with release.serving(released_store_url, *FLAGS) as api:
-        filled = await fill(api)
+    async with release.serving(released_store_url, *FLAGS, env=RETRY_EACH_SECOND) as api:
+        filled = await fill(api, additions)
         await release.command("export", "--store", released_store_url, *TIMING, export)
         await create(api, **LAST)
+    if additions:
+        additions.end_the_outage()
     return filled
 
 
-async def test_store_opens_whole_after_the_upgrade(filling, released_store_url):
+async def test_store_opens_whole_after_the_upgrade(filling, additions, released_store_url):
+    with_last = filling.totals | {name: filling.totals[name] + 1 for name in ("created", "succeeded")}
     await CURRENT.command("migrate", "--store", released_store_url)
     async with CURRENT.serving(released_store_url, *FLAGS) as api:
 
         async def last_request_is_counted_and_posted():
             posted = answer(await api.get("/v1/feeds/sites/last"))["items"]
-            return len(posted) == 2 and await totals(api) == TOTALS | {"created": 13, "succeeded": 3}
+            return len(posted) == 2 and await totals(api) == with_last
 
         await eventually(last_request_is_counted_and_posted, timeout=90, every=0.2)
         await check_all_is_there(api, filling)
@@ -50,24 +69,26 @@ async def test_store_opens_whole_after_the_upgrade(filling, released_store_url):
 
         await eventually(backfill_is_done, timeout=90, every=0.2)
         await check_own_fields_find_all(api)
-        await finish_the_work(api, filling)
+        await finish_the_work(api, filling, additions)
 
 
-async def test_export_imports_whole(filling, export, store_url, serve):
+async def test_export_imports_whole(filling, additions, export, store_url, serve):
     await CURRENT.command("import", "--store", store_url, *TIMING, export)
     api = await serve(followers=False)
-    assert await totals(api) == TOTALS
+    assert await totals(api) == filling.totals
     await check_all_is_there(api, filling)
     await check_own_fields_find_all(api)
     await create(api, **LAST)
     await serve(feed_cycle=0.2)
-    await finish_the_work(api, filling)
+    await finish_the_work(api, filling, additions)
 
 
-def test_released_migrations_are_unchanged():
-    with released_files("schema") as archive:
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "count"), [("1.0", 4), ("1.1", 7)])
+def test_released_migrations_are_unchanged(version, count):
+    with released_files(version, "schema") as archive:
         released = {each.name: archive.extractfile(each).read() for each in archive if each.name.endswith(".cql")}
-    assert len(released) == 4
+    assert len(released) == count
     assert {name: (CHECKOUT / name).read_bytes() for name in released} == released
 
 
@@ -92,7 +113,9 @@ async def check_own_fields_find_all(api):
     assert answer(await api.get("/v1/queues/held"))["running"] == 1
 
 
-async def finish_the_work(api, filling):
+async def finish_the_work(api, filling, additions):
+    if additions:
+        await additions.finish(api)
     rival = {"exclusive": "host", "data": {"host": "db1"}}
     refusal(await api.post(REQUESTS, json=rival), 409, "entity_busy")
     await update(api, POSTS["holder"], state=2)

@@ -1,10 +1,9 @@
-"""The first release, installed beside the checkout and run in processes of its own.
+"""The releases, installed beside the checkout and run in processes of its own.
 
 A suite gets the fixtures by importing them into its conftest.py.
 """
 
 import asyncio
-import fcntl
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.release import install
+from benchmarks.release import FIRST, install
 from tests.support.api import SpawnedApi
 from tests.support.keyspaces import scratch_keyspace
 from tests.support.machine import clean_environment, free_port
@@ -31,6 +30,7 @@ class Installation:
     """One version of the package: that in `folder`, or else the checkout's."""
 
     folder: Path | None = None
+    version: str | None = None
 
     @property
     def environment(self):
@@ -75,15 +75,20 @@ CURRENT = Installation()
 
 
 @pytest.fixture(scope="session")
-async def release(tmp_path_factory, pytestconfig):
-    """The released `Installation`. xdist's workers share one."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if hasattr(pytestconfig, "workerinput") else base) / "release"
-    with folder.with_suffix(".lock").open("w") as lock:
+async def release(request, tmp_path_factory, pytestconfig):
+    """The first release's `Installation`, which xdist's workers share.
+
+    For another: `parametrize("release", ["1.1"], indirect=True)`.
+    """
+    import fcntl  # Windows has none, and can still collect the tests.
+
+    base, version = tmp_path_factory.getbasetemp(), getattr(request, "param", FIRST)
+    folder = (base.parent if hasattr(pytestconfig, "workerinput") else base) / f"release-{version}"
+    with folder.with_name(f"{folder.name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
-            install(folder)
-    installation, package = Installation(folder), folder / "activity_service"
+            install(folder, version)
+    installation, package = Installation(folder, version), folder / "activity_service"
     loaded = (await installation.python("-c", _WHERE)).splitlines()
     assert loaded == [str(package / "__init__.py"), str(package / "schema")]
     return installation
