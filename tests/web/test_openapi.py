@@ -78,6 +78,7 @@ async def test_every_body_has_an_example_that_its_route_takes(api):
                 assert reply.status < 300 and '"problem"' not in reply.text, (method, route, reply)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("generated")  # Groups start first. In its own place, this long test would hold up the end.
 async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, monkeypatch):
     holding = Call.holding
@@ -91,7 +92,7 @@ async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, mo
     await create(api, data={"indices": ["a,b"], "a": 1, "b": 2})
     options = {
         "--url": api.url,
-        "--checks": "not_a_server_error",
+        "--checks": "not_a_server_error,response_schema_conformance",
         "--exclude-by": "/x-stream == true",
         # The coverage phase is the slow one, and most of its calls are refused before they reach a store.
         "--phases": "examples,coverage,fuzzing" if store_url.startswith("sqlite") else "examples,fuzzing",

@@ -7,7 +7,7 @@ from activity_service.feeds.audiences import Audiences, site_feed, user_feed
 from activity_service.jsontext import JsonObject
 from activity_service.web.access import READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
-from activity_service.web.fields import Flag, Name
+from activity_service.web.fields import MAX_COUNT, Flag, Name, Whole
 from activity_service.web.paging import PageParameters, Paging, page_of
 from activity_service.web.plain import Versioned
 from activity_service.web.replies import etag, no_content, reply
@@ -20,6 +20,9 @@ class Site(Versioned):
     id = Name("The id in the path. It may be repeated here.")
     public = Flag("Its posts reach their user's followers too, and not only its members.")
     members_only = Flag("A user token may post to it only if its user is a member.")
+    version = Whole(
+        "Rises with each change, from 0 if it was never put. It is also the ETag.", 0, MAX_COUNT, dump_only=True
+    )
 
 
 class AudienceRoutes:

@@ -31,6 +31,7 @@ class ClaimTerms(Shape):
 
 class Claimed(Request):
     secrets = Object("Shown here and nowhere else.")
+    lease = Object("Its `token`, for `Lease-Token`, and when it `expires`.", texts=("token", "expires"), dump_only=True)
 
 
 class Reason(Part):
@@ -83,7 +84,8 @@ class QueueRoutes:
     async def release(self, call: Call) -> web.Response:
         """Hand work back for another try.
 
-        If this was its last attempt, it fails with `attempts_exhausted`.
+        If this was its last attempt, it fails with `attempts_exhausted`. A repeat is 409 `lease_lost`, whose
+        `released` has the claim's `updated` if the first call was taken.
         """
         if (token := lease_token(call)) is None:
             raise Invalid("Lease-Token: only the worker that holds a request can release it. Send the claim's token.")

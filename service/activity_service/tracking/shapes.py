@@ -99,9 +99,15 @@ class Request(Shape):
     expires = Time("When it will be removed.", dump_only=True)
     version = Whole("Rises with each change. It is also the ETag.", 1, MAX_COUNT, dump_only=True)
     attempt = Whole("How often queued work has been claimed.", 0, MAX_COUNT, dump_only=True)
-    lease = Object("When the worker's claim `expires`. Only a claim's reply has its `token`.", dump_only=True)
+    lease = Object(
+        "When the worker's claim `expires`. Only a claim's reply has its `token`.", texts=("expires",), dump_only=True
+    )
     last_error = Part(Failure, "With which it was last released.", dump_only=True)
-    trigger = Object("The `name` of the trigger that made it, and the `type`: MANUAL or AUTOMATIC.", dump_only=True)
+    trigger = Object(
+        "The `name` of the trigger that made it, and the `type`: MANUAL or AUTOMATIC.",
+        texts=("name", "type"),
+        dump_only=True,
+    )
     warnings = many(fields.String(), "Index parts that have no value.", dump_only=True)
 
 
@@ -109,7 +115,9 @@ class RequestList(Shape):
     items = many(Request, "This page's requests.", required=True)
     next_cursor = Text("Pass it as `cursor` for the next page. Null on the last.")
     indices = many(fields.String(), "The indices that were read.", required=True)
-    warnings = many(fields.String(), "The indices that could not be read, and why.", required=True)
+    warnings = many(
+        fields.String(), "Why results may be missing, such as an index that could not be read.", required=True
+    )
 
 
 class Line(Shape):

@@ -166,10 +166,12 @@ class Time(fields.Field[int]):
 
 
 class Object(fields.Field[JsonObject]):
-    """Any JSON object, or a string that holds one."""
+    """Any JSON object, or a string that holds one. `texts` are the members that the service always gives it."""
 
-    def __init__(self, meaning: str, **options: Any) -> None:
-        super().__init__(**_options(meaning, options, type="object"))
+    def __init__(self, meaning: str, *, texts: Sequence[str] = (), **options: Any) -> None:
+        members = {"properties": {name: {"type": "string"} for name in texts}, "required": list(texts)}
+        schema = members if texts else {"additionalProperties": True}
+        super().__init__(**_options(meaning, options, type="object", **schema))
 
     def _deserialize(self, value: Json, attr: str | None, data: object, **_: object) -> JsonObject:
         if isinstance(value, str):

@@ -7,13 +7,15 @@ from http import HTTPStatus
 
 from apispec import APISpec
 from apispec.ext.marshmallow import MarshmallowPlugin
+from marshmallow import fields
 
 from activity_service import __version__
 from activity_service.jsontext import JsonObject
 from activity_service.web.endpoints import IF_NONE_MATCH, Endpoint, Handler
 from activity_service.web.examples import BODIES
-from activity_service.web.fields import Shape, Text, Whole
+from activity_service.web.fields import MAX_COUNT, Shape, Text, Whole, many
 from activity_service.web.replies import PROBLEM_TYPE
+from activity_service.web.schemas import describe_replies
 
 _ABOUT = """A shared record of slow, asynchronous work: what is running, on what, and how it ended.
 
@@ -26,6 +28,10 @@ class Problem(Shape):
     status = Whole("The HTTP status.", 400, 599, required=True)
     code = Text("Which refusal this is. It is stable.", required=True)
     detail = Text("The field, the cause and the fix.", required=True)
+    holder = Text("With `entity_busy`: the uuid of the request that holds the entity.")
+    outcome = Text("With `already_complete`, and with a release's `lease_lost`: how the request ended.")
+    version = Whole("With `version_mismatch`: the current one.", 0, MAX_COUNT)
+    released = many(fields.String(), "With a release's `lease_lost`: when each attempt that was handed back began.")
 
 
 def document(routes: Iterable[tuple[Endpoint, Handler]], public_url: str) -> JsonObject:
@@ -41,7 +47,7 @@ def document(routes: Iterable[tuple[Endpoint, Handler]], public_url: str) -> Jso
     for endpoint, handler in routes:
         if endpoint.listed:
             spec.path(endpoint.path, operations={endpoint.method.lower(): _operation(endpoint, handler)})
-    return spec.to_dict()
+    return describe_replies(spec.to_dict())
 
 
 def _operation(endpoint: Endpoint, handler: Handler) -> JsonObject:
