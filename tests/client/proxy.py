@@ -12,6 +12,8 @@ class Proxy:
         self._api = api
         self.answers = {}
         """For a method, the `(status, body)` pairs with which its next calls are answered."""
+        self.losses = []
+        """The methods whose next call is passed on, and then answered with 502."""
         self.down = False
         self.refused = 0
 
@@ -20,8 +22,11 @@ class Proxy:
             self.refused += 1
             status, body = (502, "") if self.down else self.answers[request.method].pop(0)
             return web.Response(status=status, text=body)
-        headers = {name: value for name, value in request.headers.items() if name == "Lease-Token"}
+        headers = {name: value for name, value in request.headers.items() if name in ("Lease-Token", "Authorization")}
         reply = await self._api.request(request.method, request.path_qs, data=await request.read(), headers=headers)
+        if request.method in self.losses:
+            self.losses.remove(request.method)
+            return web.Response(status=502)
         return web.Response(status=reply.status, body=reply.body, content_type="application/json")
 
 

@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import asynccontextmanager, nullcontext, suppress
+from contextlib import asynccontextmanager, nullcontext
 from datetime import datetime
 from functools import partial
 from typing import Literal, Self, Unpack
@@ -13,12 +13,12 @@ from uuid import uuid4
 
 from activity_service.client import batches, lines, watching
 from activity_service.client.batches import Creation
-from activity_service.client.errors import NotFound
+from activity_service.client.errors import NotFound, is_gone
 from activity_service.client.failures import without_details
-from activity_service.client.held import AsyncJob, AsyncTracked, Hold, fail, hedge_for, succeed
+from activity_service.client.held import AsyncJob, AsyncTracked, Heartbeat, Hold, fail, hedge_for, limit_in, succeed
 from activity_service.client.models import Event, Fields, Id, Json, JsonObject, OnConflict, Request
 from activity_service.client.signals import stopping_on_signals
-from activity_service.client.transport import Parameters, Transport, query_string, segment
+from activity_service.client.transport import Parameters, Transport, Tries, query_string, segment
 from activity_service.client.worker import Handler, Worker, worker_name
 
 DEFAULT_URL = "http://127.0.0.1:8081"
@@ -59,7 +59,7 @@ class AsyncClient:
 
     async def items(self, path: str, parameters: Parameters | None = None) -> AsyncGenerator[Json]:
         """The items of any list, through all its pages."""
-        cursor = None
+        cursor = (parameters or {}).get("cursor")
         while True:
             page = await self.call("GET", path, parameters={**(parameters or {}), "cursor": cursor})
             for item in page["items"]:
@@ -109,13 +109,18 @@ class AsyncClient:
 
     async def retry(self, uuid: Id, *, secrets: JsonObject | None = None) -> Request:
         """The new request that runs failed or canceled work again. A second call returns the same one."""
-        body = {} if secrets is None else {"secrets": secrets}
-        return await self._request("POST", f"{_path(uuid)}/retry", body, repeatable=True)
+        return (await retry_once(self, uuid, secrets))[0]
 
     async def delete(self, uuid: Id) -> None:
         """It is no error if the request is gone already."""
-        with suppress(NotFound):
-            await self.call("DELETE", _path(uuid))
+        await self._delete(_path(uuid))
+
+    async def _delete(self, path: str) -> None:
+        try:
+            await self.call("DELETE", path)
+        except NotFound as refusal:
+            if not is_gone(refusal):
+                raise
 
     async def find(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
         """As in `find({"entity.name": "db1"}, in_flight=True)`. A list means any of its values."""
@@ -195,8 +200,9 @@ class AsyncClient:
     ) -> AsyncIterator[AsyncTracked]:
         """Make a request in state 1, and complete it when the block ends: as failed, if the block raises.
 
-        With `heartbeat`, it fails by itself within that many seconds of this process dying. With
-        `on_conflict="wait"` the block begins at its turn, or `TimeoutError` is raised after `wait` seconds in line.
+        With `heartbeat`, it fails by itself within that many seconds of this process dying, and a `timeout` or
+        `deadline` holds too. With `on_conflict="wait"` the block begins at its turn, or `TimeoutError` is raised after
+        `wait` seconds in line.
         """
         tracked, hold = await begin(self, uuid, replace, heartbeat, fields, on_conflict=on_conflict, wait=wait)
         try:
@@ -287,8 +293,7 @@ class AsyncClient:
 
     async def delete_webhook(self, name: str) -> None:
         """It is no error if the webhook is gone already."""
-        with suppress(NotFound):
-            await self.call("DELETE", _webhook(name))
+        await self._delete(_webhook(name))
 
     async def rotate_webhook(self, name: str) -> JsonObject:
         """The webhook, with a new `secret`. For a day, both sign."""
@@ -330,8 +335,14 @@ class AsyncClient:
 
     async def delete_monitor(self, name: str) -> None:
         """It is no error if the monitor is gone already."""
-        with suppress(NotFound):
-            await self.call("DELETE", _monitor(name))
+        await self._delete(_monitor(name))
+
+
+async def retry_once(client: AsyncClient, uuid: Id, secrets: JsonObject | None) -> tuple[Request, bool]:
+    """The retry, and whether this call made it. A try whose reply was lost is taken to have made it."""
+    body, tries = {} if secrets is None else {"secrets": secrets}, Tries()
+    retry = await client._request("POST", f"{_path(uuid)}/retry", body, repeatable=True, tries=tries)
+    return retry, tries.status == 201 or tries.in_doubt
 
 
 async def begin(
@@ -384,9 +395,10 @@ async def _start(
     since = asyncio.get_running_loop().time()
     # A second copy that came late could replace a later holder.
     hedge = None if choice == "replace" else hedge_for(heartbeat)
-    request = await client._create(uuid, choice, fields | Fields(timeout=heartbeat), hedge)
+    limit = limit_in(fields)
+    request = await client._create(uuid, choice, fields | Fields(timeout=min(heartbeat, limit), deadline=None), hedge)
     tracked = AsyncTracked(client._transport, request)
-    return tracked, Hold(tracked, heartbeat, since, timeout=heartbeat)
+    return tracked, Heartbeat(tracked, heartbeat, since, limit)
 
 
 def _choice(replace: bool, on_conflict: OnConflict | None) -> OnConflict | None:

@@ -147,3 +147,8 @@ def is_from_service(error: ActivityError) -> bool:
 def is_refusal(error: ActivityError) -> bool:
     """The service itself said no, so the same call would fail again."""
     return is_from_service(error) and not isinstance(error, Unavailable)
+
+
+def is_gone(error: ActivityError) -> bool:
+    """The service has no such item. A wrong URL is a 404 too, and says nothing of the item."""
+    return is_from_service(error) and error.code == "not_found"

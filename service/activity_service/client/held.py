@@ -1,8 +1,10 @@
 """A request that this process is working on."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
 from typing import Unpack
 
 from activity_service.client.errors import ActivityError, AlreadyComplete, LeaseLost, NotFound, Unavailable
@@ -28,6 +30,7 @@ class AsyncTracked:
         """Set, along with `lost`, if it was canceled."""
         self._transport = transport
         self._hedge: float | None = None
+        self._heartbeat: Heartbeat | None = None
         self._headers = headers
 
     @property
@@ -40,7 +43,10 @@ class AsyncTracked:
         return await self._send("PUT", "", {name: value for name, value in told.items() if value is not None})
 
     async def update(self, **fields: Unpack[Fields]) -> Request:
-        return await self._send("PUT", "", dict(fields), urgent=fields.get("state") == 2)
+        ends = fields.get("state") == 2
+        if self._heartbeat and not ends and (fields.get("timeout") is not None or "deadline" in fields):
+            return await self._heartbeat.move_limit(fields)
+        return await self._send("PUT", "", dict(fields), urgent=ends)
 
     async def _send(self, method: str, route: str, body: JsonObject, *, urgent: bool = False) -> Request:
         """Only what does no harm by coming late and twice may be `urgent`: a renewal, or the end."""
@@ -56,12 +62,15 @@ class AsyncTracked:
                 plainer=without_details(body),
             )
         except _ENDED as refusal:
-            self.lost.set()
-            if refusal.problem.get("outcome") == "canceled":
-                self.canceled.set()
+            self._note_end(refusal)
             raise
         self.request = max(self.request, request, key=lambda each: each.version)
         return request
+
+    def _note_end(self, refusal: ActivityError) -> None:
+        self.lost.set()
+        if refusal.problem.get("outcome") == "canceled":
+            self.canceled.set()
 
 
 class AsyncJob(AsyncTracked):
@@ -69,17 +78,42 @@ class AsyncJob(AsyncTracked):
         self.secrets: JsonObject = claimed.pop("secrets") or {}
         headers = {"Lease-Token": claimed["lease"].pop("token")}
         super().__init__(transport, Request.of(claimed), headers)
+        self._claimed: str = claimed["updated"]
+        self._released = False
 
     async def release(self, delay: float = 0, error: JsonObject | None = None) -> Request:
         """Hand the work back for another try."""
-        return await self._send("POST", "/release", {"delay": delay, "error": error}, urgent=True)
+        try:
+            await self._send("POST", "/release", {"delay": delay, "error": error}, urgent=True)
+        except LeaseLost as refusal:
+            if not self._is_own_doing(refusal):
+                raise
+            await self._catch_up(error, refusal.problem.get("outcome"))
+        self._released = True
+        return self.request
+
+    def _note_end(self, refusal: ActivityError) -> None:
+        if not self._is_own_doing(refusal):
+            super()._note_end(refusal)
+
+    def _is_own_doing(self, refusal: ActivityError) -> bool:
+        """A release whose reply was lost has ended the lease, so its repeat is refused."""
+        return not self._released and self._claimed in refusal.problem.get("released", ())
+
+    async def _catch_up(self, error: JsonObject | None, outcome: str | None) -> None:
+        """A `work` key may not read the request, and is left with what the release and its refusal say."""
+        known = {"lease": None, "last_error": error, "outcome": outcome, "status": outcome or "waiting"}
+        self.request = Request.of(self.request.document | known | {"state": 2 if outcome else 1})
+        with suppress(ActivityError):
+            path = f"/v1/requests/{self.uuid}"
+            self.request = await self._transport.call("GET", path, repeatable=True, read=Request.of)
 
 
 class Hold:
-    """A lease or a deadline of `seconds`, which began at the loop's time `since`, and which `renewal` extends."""
+    """A lease of `seconds`, which began at the loop's time `since`, and which any update extends."""
 
-    def __init__(self, held: AsyncTracked, seconds: float, since: float, **renewal: Unpack[Fields]) -> None:
-        self._held, self._seconds, self._since, self._renewal = held, seconds, since, renewal
+    def __init__(self, held: AsyncTracked, seconds: float, since: float) -> None:
+        self._held, self._seconds, self._since = held, seconds, since
         self._beat = min(seconds / 3, _LONGEST_BEAT)
         self._loop = asyncio.get_running_loop()
         held._hedge = hedge_for(seconds)
@@ -104,8 +138,11 @@ class Hold:
 
     async def renew(self) -> None:
         began = self._loop.time()
-        await self._held._send("PUT", "", dict(self._renewal), urgent=True)
+        await self._held._send("PUT", "", self._renewal(), urgent=True)
         self._since = began
+
+    def _renewal(self) -> JsonObject:
+        return {}
 
     async def _keep_renewing(self) -> None:
         """Only the service's own word ends this, so a cancel is heard of even after an outage."""
@@ -124,6 +161,41 @@ class Hold:
         while (left := self.left()) > 0:
             await asyncio.sleep(left)
         self._held.lost.set()
+
+
+class Heartbeat(Hold):
+    """A deadline that is kept `seconds` ahead, but never past the caller's own: `limit` seconds from `since`."""
+
+    def __init__(self, held: AsyncTracked, seconds: float, since: float, limit: float) -> None:
+        super().__init__(held, seconds, since)
+        self._end = since + limit
+        held._heartbeat = self
+
+    def left(self) -> float:
+        return min(super().left(), self._end - self._loop.time())
+
+    async def move_limit(self, fields: Fields) -> Request:
+        """An update with a `timeout` or a `deadline`. Sent as it is, the next renewal would undo it."""
+        began, limit = self._loop.time(), limit_in(fields)
+        sent = {**fields, "timeout": min(self._seconds, limit), "deadline": None}
+        request = await self._held._send("PUT", "", sent)
+        self._since, self._end = began, began + limit
+        return request
+
+    def _renewal(self) -> JsonObject:
+        return {"timeout": min(self._seconds, max(0, self._end - self._loop.time()))}
+
+
+def limit_in(fields: Fields) -> float:
+    """The seconds until a `timeout` or a `deadline` ends the request, by this machine's clock."""
+    timeout, deadline = fields.get("timeout"), fields.get("deadline")
+    limit = math.inf if timeout is None else timeout
+    if deadline is None:
+        return limit
+    moment = datetime.fromisoformat(deadline) if isinstance(deadline, str) else deadline
+    if moment.tzinfo is None:
+        raise ValueError("deadline has no time zone. Give it one, as in 2026-03-01T12:00:00Z.")
+    return min(limit, max(0, (moment - datetime.now(UTC)).total_seconds()))
 
 
 def hedge_for(seconds: float) -> float:

@@ -8,6 +8,7 @@ import random
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
@@ -18,12 +19,24 @@ import aiohttp
 import msgspec
 from yarl import URL
 
-from activity_service.client.errors import ActivityError, Invalid, TooLarge, Unavailable, error_for, is_from_service
+from activity_service.client.errors import (
+    ActivityError,
+    Invalid,
+    NotFound,
+    TooLarge,
+    Unavailable,
+    error_for,
+    is_from_service,
+    is_gone,
+)
 from activity_service.client.hedging import tries_at
 from activity_service.client.models import Json
 
 T = TypeVar("T")
 Parameters = Mapping[str, object]
+
+LONGEST_HEADER = 64 * 1024
+"""Of a reply. aiohttp stops at 8,190 bytes, which a gateway's cookie or policy may pass."""
 
 _CONNECT_WITHIN = 3.0
 _LONGEST_PAUSE = 2.0
@@ -35,6 +48,16 @@ class _Setback(Exception):
     def __init__(self, error: Unavailable, *, harmless: bool, retry_after: float = 0) -> None:
         """`harmless` means that the call is known to have done nothing."""
         self.error, self.harmless, self.retry_after = error, harmless, retry_after
+
+
+@dataclass
+class Tries:
+    """How one call went."""
+
+    status: int = 0
+    """Of the reply that it returned."""
+    in_doubt: bool = False
+    """An earlier try got no answer, and may have taken effect."""
 
 
 class Transport:
@@ -68,6 +91,7 @@ class Transport:
         hedge: float | None = None,
         read: Callable[[Json], Json] = lambda reply: reply,
         plainer: Json = None,
+        tries: Tries | None = None,
     ) -> Json:
         """A call that is not `repeatable` is sent again only if it can't have had an effect.
 
@@ -75,19 +99,24 @@ class Transport:
         that it is the service's. `plainer` is the body for an instance that doesn't know a field, or has no room.
         """
         timeout = aiohttp.ClientTimeout(self._timeout + holds, sock_connect=_CONNECT_WITHIN)
+        tries = tries or Tries()
 
         async def attempt(data: bytes | None, base: str) -> Json:
             async with await self._open(method, _url(base, path, parameters), timeout, data, headers) as response:
                 reply = _read(await response.read(), read, base)
-            self._has_answered = True
+            self._has_answered, tries.status = True, response.status
             return reply
 
         try:
-            return await self._persist(partial(attempt, encoded(body)), repeatable, self.retry_for, hedge)
+            return await self._persist(partial(attempt, encoded(body)), repeatable, self.retry_for, tries, hedge)
+        except NotFound as refusal:
+            if method.upper() == "DELETE" and tries.in_doubt and is_gone(refusal):  # The earlier try removed it.
+                return None
+            raise
         except Invalid as refusal:
             if plainer is None or not (isinstance(refusal, TooLarge) or "known field" in refusal.detail):
                 raise
-        return await self._persist(partial(attempt, encoded(plainer)), repeatable, self.retry_for, hedge)
+        return await self._persist(partial(attempt, encoded(plainer)), repeatable, self.retry_for, tries, hedge)
 
     async def stream(
         self, path: str, parameters: Parameters, silence: float, *, forever: bool
@@ -95,22 +124,28 @@ class Transport:
         timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_WITHIN, sock_read=silence)
         patience = math.inf if forever else self.retry_for
         return await self._persist(
-            lambda base: self._open("GET", _url(base, path, parameters), timeout), True, patience
+            lambda base: self._open("GET", _url(base, path, parameters), timeout), True, patience, Tries()
         )
 
     async def _persist(
-        self, attempt: Callable[[str], Awaitable[T]], repeatable: bool, patience: float, hedge: float | None = None
+        self,
+        attempt: Callable[[str], Awaitable[T]],
+        repeatable: bool,
+        patience: float,
+        tries: Tries,
+        hedge: float | None = None,
     ) -> T:
         """Each round tries every instance, beginning with the one that answered last."""
         give_up = time.monotonic() + patience
         for round_number in itertools.count():
             setbacks = []
-            async with aclosing(tries_at(self._urls, partial(self._judged, attempt), hedge)) as tries:
-                async for ended in tries:
+            async with aclosing(tries_at(self._urls, partial(self._judged, attempt), hedge)) as endings:
+                async for ended in endings:
                     try:
                         return ended.result()
                     except _Setback as setback:
                         setbacks.append(setback)
+                        tries.in_doubt |= not setback.harmless
                         if not (repeatable or setback.harmless):
                             raise setback.error from setback.__cause__
             backoff = random.uniform(0.5, 1) * min(_LONGEST_PAUSE, 0.1 * 2 ** min(round_number, 10))
@@ -149,7 +184,12 @@ class Transport:
         headers: Mapping[str, str] | None = None,
     ) -> aiohttp.ClientResponse:
         if self._http is None:
-            self._http = aiohttp.ClientSession(headers=self._headers, connector=aiohttp.TCPConnector(limit=0))
+            self._http = aiohttp.ClientSession(
+                headers=self._headers,
+                connector=aiohttp.TCPConnector(limit=0),
+                max_line_size=LONGEST_HEADER,
+                max_field_size=LONGEST_HEADER,
+            )
         headers = {"Content-Type": "application/json", **(headers or {})}
         response = await self._http.request(
             method, url, data=data, headers=headers, timeout=timeout, allow_redirects=False
@@ -160,7 +200,7 @@ class Transport:
             error = _error_in(response.status, await response.read())
         if isinstance(error, Unavailable):
             harmless = error.code == "overloaded" or error.status in (408, 429)
-            raise _Setback(error, harmless=harmless, retry_after=_seconds(response.headers.get("Retry-After", "0")))
+            raise _Setback(error, harmless=harmless, retry_after=seconds_in(response.headers.get("Retry-After", "0")))
         raise error
 
 
@@ -197,12 +237,14 @@ def _error_in(status: int, raw: bytes) -> ActivityError:
     return error_for(problem | {"status": status})
 
 
-def _seconds(retry_after: str) -> float:
-    if retry_after.isdecimal():
+def seconds_in(retry_after: str) -> float:
+    """A number, or a date in any of HTTP's three forms. That of asctime names no zone, and means UTC."""
+    if retry_after.strip().isdecimal():
         return float(retry_after)
     try:
-        return max(0, (parsedate_to_datetime(retry_after) - datetime.now(UTC)).total_seconds())
-    except (TypeError, ValueError):
+        date = parsedate_to_datetime(retry_after)
+        return max(0, (date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds())
+    except (ValueError, OverflowError):
         return 0
 
 
@@ -217,7 +259,7 @@ def segment(name: object) -> str:
 
 def _url(base: str, path: str, parameters: Parameters | None) -> URL:
     query = query_string(parameters or {})
-    return URL(f"{base}{path}?{query}" if query else base + path, encoded=True)
+    return URL(f"{base}{path}{'&' if '?' in path else '?'}{query}" if query else base + path, encoded=True)
 
 
 def query_string(parameters: Parameters) -> str:

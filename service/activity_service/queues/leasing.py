@@ -2,7 +2,9 @@
 
 from msgspec.structs import replace
 
+from activity_service.errors import Conflict
 from activity_service.jsontext import JsonObject
+from activity_service.times import format_time
 from activity_service.tracking import attempts, rules
 from activity_service.tracking.record import IN_PROGRESS, Lease, Record
 from activity_service.tracking.work import fingerprint, held
@@ -45,7 +47,13 @@ def unclaim(token: str, record: Record | None, now: int) -> Record | None:
 
 
 def release(token: str, delay: int, error: JsonObject | None, record: Record, now: int) -> Record:
-    work, _ = held(record, token, now)
+    try:
+        work, _ = held(record, token, now)
+    except Conflict as lost:
+        # A worker whose first reply was lost finds its claim among these, and so knows that its release was taken.
+        claims = [each.started for each in attempts.attempts_of(record, now) if each.end == attempts.RELEASED]
+        lost.members |= {"released": list(map(format_time, claims)), "outcome": record.outcome}
+        raise
     if not record.in_flight:
         raise rules.already_complete(record)
     work = attempts.close(work, attempts.RELEASED, now, error)
