@@ -4,10 +4,16 @@ A query finds a key only through these rows, so retiring one must not rest on an
 *marks* a row, by making its `stamp` negative. It waits out `TRUST`, looks for keys once more, and deletes the row at
 the mark's stamp. A writer, once its keys are in, needs to have seen the row unmarked within `TRUST`. So either the
 sweep sees the keys, or the writer sees the mark and writes over it.
+
+A name's stamp also says whether a query that skips the index can miss anything. A later part is *covered* if each
+request in the index also has an index of that part alone, as those of `run` and of monitors do. Their writers use a low
+stamp, which is higher the fewer parts they cover. Any other writer, and any of release 1.1, takes a low stamp for an
+old one and writes the time. The highest stamp wins, so the row claims only what holds for all.
 """
 
 import asyncio
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -16,7 +22,7 @@ from activity_service.errors import OverLimit, Unavailable, quoted
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Put, Row, Table
 from activity_service.times import MINUTE, SECOND
-from activity_service.tracking.definitions import STATE, is_reserved
+from activity_service.tracking.definitions import MAX_PARTS, STATE, definition_named, is_reserved
 from activity_service.tracking.history import History
 from activity_service.tracking.keys import QUEUE_PREFIX, IndexKey
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
@@ -27,6 +33,9 @@ ANNOUNCEMENT_LIFE = 10 * MINUTE
 """A writer stamps a row again after this long, so the sweep looks only at those that are much older."""
 TRUST = 5 * SECOND
 _MOST_WRITES = 32
+_STAMPS_A_PART = 10**12
+"""A low stamp is this for each part before the covered ones, plus the time in seconds."""
+_UNCOVERED = MAX_PARTS * _STAMPS_A_PART
 
 _Listing = tuple[Table, Key]
 
@@ -36,6 +45,7 @@ class _Sighting(NamedTuple):
 
     clock: int
     uptime: int
+    stamp: int = 0
 
 
 class Catalog:
@@ -46,7 +56,12 @@ class Catalog:
         self._seen: LRUCache[_Listing, _Sighting] = LRUCache(20_000)
 
     async def names(self) -> list[str]:
-        return [row["key_name"] async for row in self._store.scan_all(INDEX_NAME, (INDEX,), page=2 * MAX_NAMES)]
+        return list(await self.coverage())
+
+    async def coverage(self) -> Mapping[str, int]:
+        """For each name, the position from which its parts are covered. It may lie past the last."""
+        rows = self._store.scan_all(INDEX_NAME, (INDEX,), page=2 * MAX_NAMES)
+        return {row["key_name"]: min(MAX_PARTS, abs(row["stamp"]) // _STAMPS_A_PART) async for row in rows}
 
     async def queues(self, after: str | None, limit: int) -> list[str]:
         start = None if after is None else Bound((QUEUE_PREFIX + after,), inclusive=False)
@@ -79,27 +94,37 @@ class Catalog:
 
         The days go first, because the sweep finds a name's complete requests through them.
         """
-        places = dict.fromkeys((key.key_name, key.day) for key in keys)
-        days = [place for place in places if place[1]]
-        names = dict.fromkeys((kind, name) for name, _ in places if (kind := _kind_of(name)))
-        for table, rows in ((INDEX_DAY, days), (INDEX_NAME, names)):
-            if unsure := [(table, key) for key in rows if not self._seen_within((table, key), TRUST)]:
-                await asyncio.gather(*map(self._ensure, unsure))
+        days: dict[_Listing, int] = {}
+        filled: dict[str, dict[str, set[int]]] = {}
+        for key in keys:
+            if key.day:
+                days[INDEX_DAY, (key.key_name, key.day)] = _UNCOVERED
+            filled.setdefault(key.uuid, {}).setdefault(key.key_name, set()).update(_later_parts_with_values(key))
+        for floors in (days, _floors_of_names(filled.values())):
+            if unsure := [(each, floor) for each, floor in floors.items() if not self._seen_within(each, TRUST, floor)]:
+                await asyncio.gather(*itertools.starmap(self._ensure, unsure))
 
-    def _seen_within(self, listing: _Listing, span: int) -> bool:
+    def _seen_within(self, listing: _Listing, span: int, floor: int = 0) -> bool:
         seen = self._seen.get(listing)
-        return seen is not None and max(self._runtime.clock() - seen.clock, self._runtime.uptime() - seen.uptime) < span
+        if seen is None or seen.stamp < floor:
+            return False
+        return max(self._runtime.clock() - seen.clock, self._runtime.uptime() - seen.uptime) < span
 
-    async def _ensure(self, listing: _Listing) -> None:
+    async def _ensure(self, listing: _Listing, floor: int) -> None:
         """A delete by a fast clock hides later puts, so each is read back, and the stamp is raised until one shows."""
         table, key = listing
         sighting = _Sighting(self._runtime.clock(), self._runtime.uptime())
+        low = floor < _UNCOVERED
+        least = floor + sighting.clock // SECOND if low else sighting.clock
         for attempt in range(_MOST_WRITES):
             row = await self._store.get(table, key)
-            if row and row["stamp"] > sighting.clock - ANNOUNCEMENT_LIFE:
-                self._seen[listing] = sighting
+            if row and row["stamp"] > (floor if low else sighting.clock - ANNOUNCEMENT_LIFE):
+                self._seen[listing] = sighting._replace(stamp=row["stamp"])
                 return
-            stamp = max(sighting.clock, abs(row["stamp"]) + 2) if row else sighting.clock + (2**attempt - 1) * MINUTE
+            if row:
+                stamp = max(least, abs(row["stamp"]) + 2)
+            else:
+                stamp = sighting.clock + (2**attempt - 1) * MINUTE if attempt else least
             await self._store.write([Put(table, key, {"stamp": stamp}, stamp)])
         raise Unavailable("The store did not keep the name of an index. Try again.")
 
@@ -108,6 +133,27 @@ def mark(table: Table, row: Row) -> Put:
     """It wins over the row as it was read, and loses to any writer's put since."""
     stamp = row["stamp"] + 1 if row["stamp"] > 0 else -row["stamp"]
     return Put(table, table.key_of(row), {"stamp": -stamp}, stamp)
+
+
+def _later_parts_with_values(key: IndexKey) -> list[int]:
+    if is_reserved(key.key_name) or "," not in key.key_name:
+        return []
+    return [at for at, text in enumerate(definition_named(key.key_name).values_of(key.key_value)) if at and text]
+
+
+def _floors_of_names(requests: Iterable[dict[str, set[int]]]) -> dict[_Listing, int]:
+    """The least stamp that each name's row must have. A request maps its names to their later parts with values."""
+    floors: dict[_Listing, int] = {}
+    for filled in requests:
+        indices = {name: definition_named(name).properties for name in filled if not is_reserved(name)}
+        alone = {parts[0] for parts in indices.values() if len(parts) == 1}
+        for name in filled:
+            if kind := _kind_of(name):
+                parts, listing = indices.get(name, ()), (INDEX_NAME, (kind, name))
+                start = 1 + max((at for at in filled[name] if parts[at] not in alone), default=0)
+                floor = start * _STAMPS_A_PART if start < len(parts) else _UNCOVERED
+                floors[listing] = max(floor, floors.get(listing, 0))
+    return floors
 
 
 def _kind_of(name: str) -> str | None:

@@ -12,7 +12,7 @@ from activity_service.runtime import Runtime
 from activity_service.tracking.backfill import Backfill
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.definitions import is_reserved
-from activity_service.tracking.keys import keys_of
+from activity_service.tracking.keys import has_key, keying_of
 from activity_service.tracking.planning import Plan, Position, plan_for
 from activity_service.tracking.query import Query
 from activity_service.tracking.record import COMPLETE, STATES, Record
@@ -44,11 +44,14 @@ class Finder:
         self._repair = repair
         self._deadlines = deadlines
         self.backfill = Backfill(runtime, rebuild_of(runtime, tracker.ledger, tracker.catalog, is_reserved))
-        self._scanner = Scanner(runtime.store, tracker.catalog, self.backfill.history_before)
+        self._scanner = Scanner(runtime, tracker.catalog, self.backfill.history_before)
 
     async def plan(self, query: Query) -> Plan:
         names = list(query.conditions)
-        return plan_for(query, names if all(map(is_reserved, names)) else await self._catalog.names())
+        if all(map(is_reserved, names)):
+            return plan_for(query, names)
+        coverage = await self._catalog.coverage()
+        return plan_for(query, list(coverage), coverage)
 
     async def page(self, query: Query, limit: int, after: Position | None = None, most_bytes: int = PAGE_BYTES) -> Page:
         """It looks one request ahead, so that a cursor never leads to an empty page."""
@@ -85,17 +88,18 @@ class Finder:
         if not plan.query.states or plan.query.first > plan.query.last:
             return
         returned: set[str] = set()
-        async for candidates in self._scanner.candidates(plan, after, wanted):
-            while candidates := [each for each in candidates if each.position.uuid not in returned]:
-                missing = max(min(wanted, _FEWEST_ROWS), wanted - len(returned))
-                step = min(ROWS_A_READ, missing, max(0, room) // (self._ledger.row_size + 1) + 2)
-                group, candidates = candidates[:step], candidates[step:]
-                heads = await self._ledger.heads(list(dict.fromkeys(each.position.uuid for each in group)))
-                for part in _parts(group, heads):
-                    for position, record in await self._verify(plan, after, part, heads):
-                        returned.add(record.uuid)
-                        room -= heads[record.uuid].size
-                        yield position, record, heads[record.uuid].size
+        async with aclosing(self._scanner.candidates(plan, after, wanted)) as rounds:
+            async for candidates in rounds:
+                while candidates := [each for each in candidates if each.position.uuid not in returned]:
+                    missing = max(min(wanted, _FEWEST_ROWS), wanted - len(returned))
+                    step = min(ROWS_A_READ, missing, max(0, room) // (self._ledger.row_size + 1) + 2)
+                    group, candidates = candidates[:step], candidates[step:]
+                    heads = await self._ledger.heads(list(dict.fromkeys(each.position.uuid for each in group)))
+                    for part in _parts(group, heads):
+                        for position, record in await self._verify(plan, after, part, heads):
+                            returned.add(record.uuid)
+                            room -= heads[record.uuid].size
+                            yield position, record, heads[record.uuid].size
 
     async def _verify(
         self, plan: Plan, after: Position | None, group: list[Candidate], heads: dict[str, Head[Record]]
@@ -112,8 +116,9 @@ class Finder:
                 hits.append((each.position, record))
             else:
                 misses.append(each.row)
-        rightful = {key for uuid in {row["uuid"] for row in misses} for key in keys_of(heads[uuid].item, self._shards)}
-        self._repair.check_later([row for row in misses if key_of(row) not in rightful])
+        keyings = {row["uuid"]: keying_of(heads[row["uuid"]].item) for row in misses}
+        strays = [row for row in misses if not has_key(keyings[row["uuid"]], key_of(row), self._shards)]
+        self._repair.check_later(strays)
         return hits
 
     async def _current(self, heads: dict[str, Head[Record]]) -> dict[str, Record | None]:

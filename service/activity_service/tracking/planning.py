@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from activity_service.errors import Invalid, OverLimit
 from activity_service.store import Bound, Row
 from activity_service.times import CursorTime
-from activity_service.tracking.definitions import BOUNDS, STATE, Definition, definition_named
+from activity_service.tracking.definitions import BOUNDS, MAX_PARTS, STATE, Definition, definition_named
 from activity_service.tracking.keys import BUILT_IN, shard_of
 from activity_service.tracking.query import MAX_COMBINATIONS, Query, number_in
 from activity_service.tracking.record import OUTCOMES, Record
@@ -156,13 +156,16 @@ class Plan:
         return min(filter(None, (search.place_of(record) for search in self.searches)), default=None)
 
 
-def plan_for(query: Query, names: Sequence[str]) -> Plan:
-    """A query is refused only if no reading of it has an index, and the one that takes it as written is refused."""
+def plan_for(query: Query, names: Sequence[str], coverage: Mapping[str, int] | None = None) -> Plan:
+    """`names` are the indices in use, and `coverage` is as the catalog gives it.
+
+    If no reading of the query has an index, it is refused only where the reading that takes it as written is.
+    """
     searches: list[Search] = []
     refusals: dict[int, Invalid] = {}
     for at, reading in enumerate(query.readings):
         try:
-            searches.append(_search_for(replace(reading, declared_only=True), names))
+            searches.append(_search_for(replace(reading, declared_only=True), names, coverage or {}))
         except Invalid as refusal:
             if refusal.code != "no_index":
                 raise
@@ -190,7 +193,7 @@ def _not_read(name: str, query: Query) -> str:
     return f"The index {name} was not read: it doesn't begin with {','.join(query.conditions)}."
 
 
-def _search_for(query: Query, names: Sequence[str]) -> Search:
+def _search_for(query: Query, names: Sequence[str], coverage: Mapping[str, int]) -> Search:
     definitions = [definition_named(name) for name in sorted(names)]
     serving = tuple(filter(query.is_served_by, definitions))
     if not query.conditions:
@@ -213,7 +216,15 @@ def _search_for(query: Query, names: Sequence[str]) -> Search:
         )
     if len(serving) * math.prod(max(1, len(each.key_texts)) for each in query.conditions.values()) > _MOST_SLICES:
         raise OverLimit(f"The query would read {len(serving)} indices for each combination of its values. Split it.")
-    return Search(query, serving, tuple(_not_read(name, query) for name in unfit))
+    skipped = (name for name in unfit if not _is_covered(query, name, coverage))
+    return Search(query, serving, tuple(_not_read(name, query) for name in skipped))
+
+
+def _is_covered(query: Query, name: str, coverage: Mapping[str, int]) -> bool:
+    """Whether all that this index would find is found without it. In a key, empty text may also mean no value."""
+    (part, condition), *others = query.conditions.items()
+    covered = definition_named(name).properties[coverage.get(name, MAX_PARTS) :]
+    return not others and part in covered and not condition.may_accept("")
 
 
 def _misunderstanding(query: Query) -> str | None:
