@@ -129,3 +129,23 @@ async def test_watch_notices_a_lease_that_runs_out(api, launch):
     await eventually(lambda: job["uuid"] in watcher.log, timeout=30)
     await api.post("/v1/queues/emails/claim", json={"lease": 1})
     await eventually(lambda: re.findall(r"waiting|running", watcher.log)[:3] == ["waiting", "running", "waiting"])
+
+
+@on_one_store
+async def test_repeated_retry_or_cancel_says_that_it_changed_nothing(api, call, cli, proxy):
+    jobs = [(await failed(api))["uuid"] for _ in range(3)]
+    proxy.losses = ["POST"]
+    assert (await cli("retry", "--url", proxy.url, jobs[0])).stdout.startswith(f"Retried {jobs[0]} as")
+    assert (await call("retry", jobs[0])).stdout.startswith(f"{jobs[0]} was retried before")
+    assert "Retried 2 of 3. 1 had been retried before." in (await call("retry", "--failed", "--yes")).stderr
+    again = await call("retry", "--failed", "--yes")
+    assert (again.exit_code, "Retried 0 of 3." in again.stderr, again.stdout.count("before")) == (0, True, 3)
+    first, second = [(await create(api))["uuid"] for _ in range(2)]
+    assert (await call("cancel", first)).stdout == f"Canceled {first}.\n"
+    assert "Canceled 1 of 2. 1 had been canceled before." in (await call("cancel", first, second)).stderr
+
+
+@on_one_store
+async def test_retry_refuses_failed_beside_another_outcome(call):
+    refused = await call("retry", "--failed", "outcome=canceled", "--yes")
+    assert (refused.exit_code, "--failed" in refused.stderr) == (2, True)

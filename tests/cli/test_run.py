@@ -210,3 +210,29 @@ async def test_capture_passes_standard_error_on_and_keeps_its_end(api, run, tmp_
     assert "secret" not in str(plain)
     assert captured["details"].endswith("30000\nno space\ufffd")
     assert len(captured["details"].encode()) == 16 * 1024
+
+
+@pytest.mark.parametrize("code", [0, 1])
+async def test_capture_keeps_the_output_of_a_command_that_is_canceled(api, run, cli, code):
+    script = f"trap 'echo stuck at 7 >&2; exit {code}' TERM; echo started >&2; while :; do sleep 0.05; done"
+    runner = await run("--capture", "--heartbeat", "3", command=("sh", "-c", script))
+    request, _ = await holding(api, runner)
+    await update(api, request, state=2, outcome="canceled")
+    assert await runner.exited() == code
+    (kept,) = await listing(api, f"{path(request)}/related")
+    details = kept["error"]["details"]
+    assert (kept["outcome"], details.startswith("started\n"), details.endswith("stuck at 7\n")) == (
+        "canceled",
+        True,
+        True,
+    )
+    assert kept["uuid"] in runner.log
+    assert "stuck at 7" in (await cli("show", "--url", api.url, request["uuid"])).stdout
+
+
+@on_one_store
+async def test_list_by_a_data_value_of_a_run_gives_no_warning(api, run, cli):
+    assert await (await run("--data", "job=nightly", "--data", "team=ops", command=["true"])).exited() == 0
+    for query in ("job=nightly", "team=ops", "host=db1"):
+        listed = await cli("list", "--url", api.url, query)
+        assert ("succeeded" in listed.stdout, listed.stderr) == (True, "")

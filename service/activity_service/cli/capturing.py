@@ -6,10 +6,12 @@ import select
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import aclosing, suppress
 
+from activity_service.client import AsyncClient, NotFound
 from activity_service.client.failures import DETAILS_BYTES, end_of
 
+_OUTPUT_OF = "output_of"
 _STDERR = 2
 _PIPE_BYTES = 1024 * 1024  # One read of this size empties a pipe.
 _END_CHECK = 0.05
@@ -57,6 +59,28 @@ class Capture:
         self._kept = (self._kept + chunk)[-DETAILS_BYTES:]
         pass_on(chunk)
         return bool(chunk)
+
+
+async def keep_beside(service: AsyncClient, uuid: str, output: str) -> str:
+    """A complete request can't change, so its output goes into a related one, whose uuid this returns.
+
+    That one is canceled, so that it counts as neither a success nor a failure.
+    """
+    error = {"code": "output", "message": "The end of the command's standard error.", "details": output}
+    data = {"foreignKeys": [_OUTPUT_OF], _OUTPUT_OF: uuid}
+    kept = await service.create(
+        state=2, outcome="canceled", display_message=f"Output of {uuid}", error=error, data=data
+    )
+    return kept.uuid
+
+
+async def kept_beside(service: AsyncClient, uuid: str) -> str | None:
+    with suppress(NotFound):
+        async with aclosing(service.related(uuid)) as related:
+            async for each in related:
+                if each.data.get(_OUTPUT_OF) == uuid and each.error:
+                    return each.error.get("details")
+    return None
 
 
 def pass_on(output: bytes) -> None:

@@ -8,17 +8,26 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from functools import partial
+from typing import IO, Any, NamedTuple
 
 import click
 
 from activity_service.cli import display
 from activity_service.cli.calling import as_json, exit_code_of, explained, query_in, warn_about, with_client
 from activity_service.client import ActivityError, AlreadyComplete, AsyncClient, Conflict, NotFound, Request
+from activity_service.client.asynchronous import retry_once
 
 _AT_ONCE = 8
 
 yes = click.option("--yes", "-y", is_flag=True, help="Don't ask before changing what a query finds.")
+
+
+class Result(NamedTuple):
+    request: Request
+    is_new: bool
+    """False if it had been done before, so that this command changed nothing."""
+    line: str
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,7 @@ class Change:
     verb: str
     past: str
     applies_to: Callable[[Request], bool]
-    make: Callable[[str], Awaitable[Request]]
-    line: Callable[[Request], str]
+    make: Callable[[str], Awaitable[Result]]
 
 
 @click.command()
@@ -38,7 +46,7 @@ class Change:
 @with_client
 async def cancel(service: AsyncClient, uuid: str, more: Sequence[str], yes: bool, as_json: bool) -> int | None:
     """Cancel requests: by uuid, or all in flight that a query finds."""
-    change = Change("Cancel", "Canceled", lambda each: each.in_flight, service.cancel, _canceled)
+    change = Change("Cancel", "Canceled", lambda each: each.in_flight, partial(_cancel, service))
     return await _apply(service, change, [uuid, *more], {"in_flight": ["true"]}, yes, as_json)
 
 
@@ -55,19 +63,25 @@ async def retry(
     """Run failed or canceled queued work again, as new requests: by uuid, or all that a query finds."""
     if not (subjects or failed):
         raise click.UsageError("Give a uuid, a query such as queue=emails, or --failed.")
+    if failed and any(each.startswith("outcome=") and each != "outcome=failed" for each in subjects):
+        raise click.UsageError("--failed means outcome=failed. Leave it out, or the other outcome.")
     given = _secrets_in(secrets) if secrets else None
-    change = Change("Retry", "Retried", _is_retryable, lambda uuid: service.retry(uuid, secrets=given), _retried)
+    change = Change("Retry", "Retried", _is_retryable, partial(_retry, service, given))
     return await _apply(service, change, subjects, {"outcome": ["failed"]}, yes, as_json)
 
 
-def _canceled(request: Request) -> str:
-    return f"Canceled {request.uuid}."
+async def _cancel(service: AsyncClient, uuid: str) -> Result:
+    """The service answers a repeated cancel as it did the first, so only a read tells them apart."""
+    is_new = (await service.get(uuid)).in_flight
+    request = await service.cancel(uuid)
+    return Result(request, is_new, f"Canceled {request.uuid}." if is_new else f"{request.uuid} was canceled before.")
 
 
-def _retried(request: Request) -> str:
-    if request.version == 1:
-        return f"Retried {request.retry_of} as {request.uuid}."
-    return f"{request.retry_of} was retried before, as {request.uuid} ({request.status})."
+async def _retry(service: AsyncClient, secrets: dict[str, Any] | None, uuid: str) -> Result:
+    request, is_new = await retry_once(service, uuid, secrets)
+    if is_new:
+        return Result(request, True, f"Retried {request.retry_of} as {request.uuid}.")
+    return Result(request, False, f"{request.retry_of} was retried before, as {request.uuid} ({request.status}).")
 
 
 def _is_retryable(request: Request) -> bool:
@@ -98,8 +112,8 @@ async def _apply(
         if uuids and not yes:
             _confirm(f"{change.verb} {_count(len(uuids))}?")
     elif len(subjects) == 1:
-        request = await change.make(subjects[0])
-        click.echo(json.dumps(request.document) if as_json else display.printable(change.line(request)))
+        result = await change.make(subjects[0])
+        click.echo(json.dumps(result.request.document) if as_json else display.printable(result.line))
         return None
     else:
         uuids = list(dict.fromkeys(subjects))
@@ -147,7 +161,7 @@ class _Batch:
     def __init__(self, change: Change, as_json: bool) -> None:
         self._change, self._as_json = change, as_json
         self._documents: list[dict[str, Any]] = []
-        self._done = 0
+        self._done = self._done_before = 0
         self._code: int | None = None
 
     async def run(self, uuids: list[str]) -> int | None:
@@ -161,14 +175,17 @@ class _Batch:
             if self._as_json:
                 click.echo(json.dumps(self._documents))
             if uuids:
-                click.echo(f"{self._change.past} {self._done:,} of {len(uuids):,}.", err=True)
+                before = f" {self._done_before:,} had been {self._change.past.lower()} before." * bool(
+                    self._done_before
+                )
+                click.echo(f"{self._change.past} {self._done:,} of {len(uuids):,}.{before}", err=True)
         return self._code
 
     async def _step(self, uuids: list[str]) -> None:
         results = await asyncio.gather(*map(self._change.make, uuids), return_exceptions=True)
         fatal = None
         for uuid, result in zip(uuids, results, strict=True):
-            if isinstance(result, Request):
+            if isinstance(result, Result):
                 self._note(result)
             elif isinstance(result, Conflict | NotFound):
                 self._note_refusal(uuid, result)
@@ -177,12 +194,13 @@ class _Batch:
         if fatal:
             raise fatal
 
-    def _note(self, request: Request) -> None:
-        self._done += 1
+    def _note(self, result: Result) -> None:
+        self._done += result.is_new
+        self._done_before += not result.is_new
         if self._as_json:
-            self._documents.append(request.document)
+            self._documents.append(result.request.document)
         else:
-            print(display.printable(self._change.line(request)))  # Unlike click.echo, it goes above a progress bar.
+            print(display.printable(result.line))  # Unlike click.echo, it goes above a progress bar.
 
     def _note_refusal(self, uuid: str, refusal: ActivityError) -> None:
         print(f"{display.printable(uuid)}: {explained(refusal)}", file=sys.stderr)

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from activity_service.cli import display
 from activity_service.cli.calling import as_json, query_in, warn_about, with_client
+from activity_service.cli.capturing import kept_beside
 from activity_service.cli.display import plain, table
 from activity_service.cli.places import Place, places_of
 from activity_service.client import AsyncClient, NotFound, Request
@@ -81,7 +82,8 @@ async def show(service: AsyncClient, uuid: str, as_json: bool) -> None:
     console.print(_fields(request, place))
     for section in (_keys(keys), _versions(request, history), *([_attempts(attempts)] if attempts else [])):
         console.print("", section)
-    for heading, details in _details(request, attempts):
+    output = await kept_beside(service, request.uuid) if "run" in request.data and not request.in_flight else None
+    for heading, details in (*_details(request, attempts), *([("Output", output)] if output else [])):
         console.print("", Text(heading, "bold"), sep="\n")
         console.print(display.paragraph(details), soft_wrap=True)
 

@@ -65,24 +65,27 @@ class Family:
     """A command that shares this process's group, as it must at a terminal, and its descendants in that group."""
 
     def __init__(self, first: int) -> None:
-        self._members: set[psutil.Process] = set()
+        self._members: list[psutil.Process] = []
+        """Each comes after its parent."""
         self.target = first
         with suppress(psutil.Error):
-            self._members.add(psutil.Process(first))
+            self._members.append(psutil.Process(first))
 
     def look(self) -> None:
         """Call it often: once a process's parent has ended, nothing shows whose it was."""
-        self._members = {each for each in self._members if each.is_running() and _lives(each.pid)}
-        found: set[psutil.Process] = set()
-        for member in self._members:
+        known = [each for each in self._members if each.is_running() and _lives(each.pid)]
+        found: list[psutil.Process] = []
+        for member in known:
             if member not in found:
                 with suppress(psutil.Error):
-                    found.update(member.children(recursive=True))
-        self._members |= {each for each in found if _group_of(each.pid) == _group_of(os.getpid())}
+                    found += member.children(recursive=True)  # It lists a process before it looks for its children.
+        joined = (each for each in found if _group_of(each.pid) == _group_of(os.getpid()))
+        self._members = list(dict.fromkeys([*known, *joined]))
 
     def send(self, number: int) -> None:
+        """A shell whose child dies first goes on to its next line, or ends before its trap has run."""
         self.look()
-        for member in sorted(self._members, key=lambda each: each.pid != self.target):  # Or a shell would go on.
+        for member in self._members:
             with suppress(psutil.Error, ValueError):
                 member.send_signal(number)
 

@@ -15,11 +15,12 @@ import click
 from click.core import ParameterSource
 
 from activity_service.cli.calling import explained, pairs_in, with_client
-from activity_service.cli.capturing import Capture
+from activity_service.cli.capturing import Capture, keep_beside
 from activity_service.cli.display import printable
 from activity_service.cli.supervising import Supervisor, noting_ending_signals, say
 from activity_service.client import (
     ActivityError,
+    AlreadyComplete,
     AsyncClient,
     AsyncTracked,
     Conflict,
@@ -58,6 +59,14 @@ class Terms:
     at_least: float
     anyway: bool
     capture: bool
+
+
+@dataclass(frozen=True)
+class Ending:
+    code: int
+    error: dict[str, str] | None
+    output: str
+    """What was captured, if the command failed or was stopped."""
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
@@ -100,8 +109,8 @@ async def run(
         if not terms.anyway:
             raise
         say(f"The command runs untracked: {_reason(error)}")
-        return _exit_code(await _run(Supervisor(), terms, asyncio.Event()))
-    return await _run_tracked(tracked, hold, terms, tracked.lost if exclusive else tracked.canceled)
+        return (await _run(Supervisor(), terms, asyncio.Event())).code
+    return await _run_tracked(service, tracked, hold, terms, tracked.lost if exclusive else tracked.canceled)
 
 
 async def _begin(service: AsyncClient, fields: Fields, terms: Terms) -> tuple[AsyncTracked, Hold]:
@@ -143,21 +152,32 @@ async def _begin_in_line(service: AsyncClient, fields: Fields, terms: Terms) -> 
     return tracked, hold
 
 
-async def _run_tracked(tracked: AsyncTracked, hold: Hold, terms: Terms, stop: asyncio.Event) -> int:
+async def _run_tracked(
+    service: AsyncClient, tracked: AsyncTracked, hold: Hold, terms: Terms, stop: asyncio.Event
+) -> int:
     supervisor, began = Supervisor(), time.monotonic()
     async with hold.kept():
         ending = await _run(supervisor, terms, stop)
         await _linger(began + terms.at_least - time.monotonic(), supervisor.interrupted, tracked.lost)
     try:
         async with asyncio.timeout(max(hold.left(), _patience())):
-            await tracked.update(**ending)
+            await _record(service, tracked, ending)
     except (ActivityError, TimeoutError) as error:
         say(f"The command's end was not recorded: {_reason(error)}")
-    return _exit_code(ending)
+    return ending.code
 
 
-async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Fields:
-    """The update that says how the command ended."""
+async def _record(service: AsyncClient, tracked: AsyncTracked, ending: Ending) -> None:
+    try:
+        await tracked.update(state=2, result={"exit_code": ending.code}, error=ending.error)
+    except AlreadyComplete:
+        if ending.output:
+            kept = await keep_beside(service, tracked.uuid, ending.output)
+            say(f"The command's output is kept in request {printable(kept)}.")
+        raise
+
+
+async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Ending:
     capture = Capture() if terms.capture else None
     code = await supervisor.run(terms.command, stop, terms.timeout, capture.sink if capture else None)
     details = await capture.finish() if capture else ""
@@ -165,7 +185,7 @@ async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Fie
     if supervisor.timed_out:
         code, error = TIMED_OUT, {"code": "timeout", "message": f"The command was stopped after {terms.timeout:g} s."}
     error |= {"details": details} if details else {}
-    return Fields(state=2, result={"exit_code": code}, error=error if code else None)
+    return Ending(code, error if code else None, details if code or supervisor.stopped else "")
 
 
 async def _linger(seconds: float, *unless: asyncio.Event) -> None:
@@ -173,10 +193,6 @@ async def _linger(seconds: float, *unless: asyncio.Event) -> None:
     await asyncio.wait(waits, timeout=max(0, seconds), return_when=asyncio.FIRST_COMPLETED)
     for each in waits:
         each.cancel()
-
-
-def _exit_code(ending: Fields) -> int:
-    return int(ending["result"]["exit_code"])
 
 
 def _patience() -> float:

@@ -30,7 +30,7 @@ class Supervisor:
         self._grouped = not processes.has_the_terminal()
         self._processes: processes.Group | processes.Family | None = None
         self._early: list[int] = []
-        self._stopping = False
+        self.stopped = False
 
     async def run(self, command: Sequence[str], stop: asyncio.Event, timeout: float | None, stderr: int | None) -> int:
         """The exit code, as a shell would give it."""
@@ -56,7 +56,7 @@ class Supervisor:
         while not exiting.done():
             own.look()
             await asyncio.wait([exiting], timeout=None if self._grouped else _LOOK_EVERY)
-        if exiting.result() < 0 or self.interrupted.is_set() or self._stopping:
+        if exiting.result() < 0 or self.interrupted.is_set() or self.stopped:
             while not own.is_gone():
                 await asyncio.sleep(_LOOK_EVERY)
         return exiting.result()
@@ -66,7 +66,7 @@ class Supervisor:
     ) -> None:
         with suppress(TimeoutError):
             await asyncio.wait_for(stop.wait(), timeout)
-        self._stopping, self.timed_out = True, not stop.is_set()
+        self.stopped, self.timed_out = True, not stop.is_set()
         own.send(signal.SIGTERM)
         own.send(getattr(signal, "SIGCONT", signal.SIGTERM))  # A suspended command can't act on SIGTERM.
         why = "its --timeout has passed" if self.timed_out else "its request was canceled, or could not be kept alive"
