@@ -96,7 +96,7 @@ export async function failuresPage(main, signal, parameters) {
       found && warningsOf(found),
       selection.results(),
       card(view.title, body,
-        h("span", { class: "muted tally" }, found && tally(found), selection.chosen.size > 0 && " · no row comes or goes while any is ticked"),
+        h("span", { class: "muted tally" }, found && tally(found), selection.chosen.size > 0 && " · held still"),
         ended ? selection.button("Retry", "primary", retryChosen) : selection.button("Cancel", "danger", cancelChosen)));
   }
 
