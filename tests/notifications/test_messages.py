@@ -166,6 +166,23 @@ async def test_chats_that_hang_share_one_process_and_hold_up_no_other(serve, lis
 
 
 @on_one_store
+async def test_chats_that_have_failed_leave_room_for_the_others(serve, listen):
+    clock, broken, healthy = ShiftedClock(), await listen(), await listen()
+    api = await serve(clock=clock, memory_budget=16, webhook_retries="0", webhook_timeout=200, **QUICK)
+    broken.replies = [500] * 10 + [hang] * 10
+    await asyncio.gather(*(subscribe(api, number, notify=chat(broken) + "?rto=1000") for number in range(10)))
+    await fail(api)
+    for number in range(10):
+        await settled(api, name=number, until=lambda each: each["attempts"])
+    clock.advance(60)
+    await broken.got(10 + 4)
+    await subscribe(api, notify=chat(healthy))
+    await fail(api)
+    assert [each["status"] for each in await settled(api)] == ["delivered"]
+    assert len(broken.received) == 10 + 4
+
+
+@on_one_store
 async def test_chat_that_hangs_or_floods_is_cut_off_while_another_message_is_under_way(api, listen):
     digests, slow, bad, flooded = api.service.notifications.digests, await listen(), await listen(), []
     forms, released = [("Title", "Body", "info")], asyncio.Event()

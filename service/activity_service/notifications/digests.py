@@ -3,9 +3,11 @@
 import asyncio
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import structlog
+from cachetools import LRUCache
 
 from activity_service.errors import Invalid, Unavailable
 from activity_service.journal.leases import Lease
@@ -15,7 +17,7 @@ from activity_service.notifications.deliveries import JITTER, Deliveries, Delive
 from activity_service.notifications.messages import Message
 from activity_service.notifications.payloads import is_about
 from activity_service.notifications.relay import Relay
-from activity_service.notifications.webhooks import Webhook, Webhooks
+from activity_service.notifications.webhooks import MAX_WEBHOOKS, Webhook, Webhooks
 from activity_service.runtime import Runtime
 from activity_service.times import MINUTE
 from activity_service.tracking.record import Record
@@ -31,7 +33,7 @@ _PAGES_AT_ONCE = 8
 
 @dataclass
 class _Gathered:
-    """Hundreds of messages may wait for an answer at once, so each keeps little more than its deliveries' ids."""
+    """Many messages may wait for an answer at once, so each keeps little more than its deliveries' ids."""
 
     counts: Counter[str] = field(default_factory=Counter)
     first: list[Delivery] = field(default_factory=list)
@@ -57,6 +59,10 @@ class Digests:
         self._requests = requests
         self._relay = Relay(runtime)
         self._reading = asyncio.Semaphore(_PAGES_AT_ONCE)
+        # A message under way takes about 1 MiB, mostly for TLS. Webhooks whose last one failed get only half the room.
+        self._room = asyncio.Semaphore(runtime.settings.memory_budget // 2)
+        self._room_after_failure = asyncio.Semaphore(runtime.settings.memory_budget // 4)
+        self._has_failed: LRUCache[str, bool] = LRUCache(MAX_WEBHOOKS)
 
     async def check(self, url: str) -> None:
         try:
@@ -70,7 +76,12 @@ class Digests:
         if result.error:
             raise Unavailable(f"notify: the URL could not be checked. {result.error} Try again.")
 
-    async def send(self, name: str, lease: Lease) -> None:
+    async def send(self, hook: Webhook, lease: Lease) -> None:
+        if hook.id not in self._recent(lease):
+            async with self._room_after_failure if self._has_failed.get(hook.id) else nullcontext(), self._room:
+                await self._send(hook.name, lease)
+
+    async def _send(self, name: str, lease: Lease) -> None:
         hook = await self._webhooks.ledger.read(name)
         if not (hook and hook.notify and hook.enabled) or hook.id in self._recent(lease):
             return
@@ -84,6 +95,7 @@ class Digests:
             lease.checkpoints[CHECKPOINT].pop(hook.id, None)
             return
         result = await self.tell(hook.notify, forms, self._runtime.settings.webhook_timeout)
+        self._has_failed[hook.id] = bool(result.error)
         if result.error:
             log.warning("A message was not sent", webhook=name, cause=result.error)
         await self._record(hook, due, result)

@@ -131,7 +131,7 @@ class Senders:
     async def _drain(self, hook: Webhook, lease: Lease) -> None:
         try:
             with suppress(Unavailable):
-                await (self._send_all(hook, lease) if hook.url else self._digests.send(hook.name, lease))
+                await (self._send_all(hook, lease) if hook.url else self._digests.send(hook, lease))
         finally:
             self._draining.remove(hook.id)
 
