@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from activity_service.client import AlreadyComplete
+from activity_service.client import AlreadyComplete, AsyncClient
 from tests.support.waiting import eventually
 from tests.web.marks import on_one_store
 
@@ -44,3 +44,12 @@ async def test_list_keeps_a_cursor_and_the_query_in_its_path(client):
     assert [each["uuid"] async for each in client.items("/v1/requests?queue=a", {"limit": 1})] == made
     cursor = (await client.call("GET", "/v1/requests?queue=a&limit=1"))["next_cursor"]
     assert [each.uuid async for each in client.find(queue="a", cursor=cursor)] == made[1:]
+
+
+@on_one_store
+async def test_block_does_not_succeed_if_the_posts_own_reply_shows_it_overdue(proxy):
+    proxy.losses = ["POST"]
+    async with AsyncClient(proxy.url) as client:
+        with pytest.raises(AlreadyComplete):
+            async with client.track(heartbeat=600, timeout=0.001) as request:
+                assert request.request.outcome == "failed"

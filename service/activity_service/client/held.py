@@ -205,8 +205,10 @@ def hedge_for(seconds: float) -> float:
 
 async def succeed(held: AsyncTracked) -> None:
     """A result that can't be stored fails the request, which would otherwise stay in flight."""
+    # A slow reply to the POST or a renewal may show it past its deadline. The service then refuses the success.
+    overdue = held._heartbeat and (held.request.error or {}).get("code") == "deadline_exceeded"
     try:
-        if held.request.in_flight:
+        if held.request.in_flight or overdue:
             await held.update(state=2, result=held.result)
     except (Unavailable, *_ENDED):
         raise
