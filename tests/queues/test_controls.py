@@ -32,7 +32,7 @@ def in_seconds(seconds):
 async def test_jobs_are_counted_by_where_they_stand(serve, store):
     clock = ShiftedClock()
     api = await serve(clock=clock, followers=False)
-    empty = {"ready": 0, "delayed": 0, "running": 0, "oldest_ready_seconds": None, "capped": False}
+    empty = {"ready": 0, "delayed": 0, "running": 0, "blocked": 0, "oldest_ready_seconds": None, "capped": False}
     assert answer(await api.get(SYNC)) == {"name": "sync", "paused": False, **empty}
     for max_attempts in (1, 3):
         await create(api, queue="sync", max_attempts=max_attempts)

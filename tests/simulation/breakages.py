@@ -256,7 +256,7 @@ def rows_of_a_query_remembered(patch):
 
 def each_retry_under_a_new_uuid(patch):
     numbers = itertools.count()
-    patch.setattr(retries, "_uuid_of_retry", lambda _: str(UUID(int=next(numbers), version=4)))
+    patch.setattr(retries, "uuid_of_retry", lambda _: str(UUID(int=next(numbers), version=4)))
 
 
 def pause_not_checked_after_the_take(patch):

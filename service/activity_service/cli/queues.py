@@ -13,7 +13,7 @@ from activity_service.cli.display import plain, printable
 from activity_service.client import AsyncClient
 from activity_service.client.models import JsonObject
 
-_COUNTS = ("ready", "delayed", "running")
+_COUNTS = ("ready", "delayed", "running", "blocked")
 
 
 @click.command()
@@ -35,7 +35,7 @@ async def queues(service: AsyncClient, names: Sequence[str], as_json: bool) -> N
 
 
 def _row(queue: JsonObject) -> list[Text | str]:
-    counts = (f"{queue[name]:,}{'+' if queue['capped'] else ''}" for name in _COUNTS)
+    counts = (f"{queue.get(name, 0):,}{'+' if queue['capped'] else ''}" for name in _COUNTS)
     status = Text("paused", "yellow") if queue["paused"] else Text("active")
     return [plain(queue["name"]), status, *counts, display.span(queue["oldest_ready_seconds"])]
 
@@ -59,5 +59,5 @@ async def resume(service: AsyncClient, queue: str, as_json: bool) -> None:
 
 
 def _tell(done: str, queue: JsonObject, as_json: bool) -> None:
-    counts = ", ".join(f"{queue[name]:,} {name}" for name in _COUNTS)
+    counts = ", ".join(f"{queue[name]:,} {name}" for name in _COUNTS if name != "blocked" or queue.get(name))
     click.echo(json.dumps(queue) if as_json else f"{done} {printable(queue['name'])}: {counts}.")

@@ -219,7 +219,7 @@ class AsyncClient:
         return self.items("/v1/queues")
 
     async def queue(self, name: str) -> JsonObject:
-        """Whether it is `paused`, and how much is `ready`, `delayed` and `running`."""
+        """Whether it is `paused`, and how much is `ready`, `delayed`, `running` and `blocked`."""
         return dict(await self.call("GET", _queue(name)))
 
     async def pause(self, queue: str) -> JsonObject:

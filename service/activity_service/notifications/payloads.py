@@ -42,7 +42,7 @@ class Bodies:
 
 def is_about(delivery: Delivery, record: Record) -> bool:
     """Another request may have taken the uuid since the event."""
-    return not record.history or record.history[0].time <= delivery.time
+    return record.born <= delivery.time
 
 
 def body_of(delivery: Delivery, record: Record | None, now: int) -> bytes:

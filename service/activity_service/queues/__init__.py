@@ -3,5 +3,5 @@
 Claiming: `leasing` has the rules, and `claims`, `line` and `arrivals` find the work.
 Looking after a queue: `pauses`, `retries`, `depths`, `gauges`.
 Triggers: `triggers`, `schedules`, `scheduler`, `cron`.
-HTTP: `routes`, `control_routes`, `trigger_routes`. Tables: `tables`.
+HTTP: `routes`, `control_routes`, `retry_routes`, `trigger_routes`. Tables: `tables`.
 """

@@ -37,7 +37,7 @@ class ControlRoutes:
         self._pauses = pauses
         self._depths = depths
         self._retries = retries
-        self._counting = asyncio.Semaphore(4)  # A count may hold 30,000 keys.
+        self._counting = asyncio.Semaphore(4)  # A count may hold 60,000 keys.
 
     @Endpoint("GET", QUEUE, (READ,), {200: Queue})
     async def queue(self, call: Call) -> web.Response:

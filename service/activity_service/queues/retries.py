@@ -8,10 +8,10 @@ from activity_service.queues.triggers import Triggers, run_of, without_advice_to
 from activity_service.times import SECOND
 from activity_service.tracking.record import CANCELED, FAILED, Record, Work
 from activity_service.tracking.rules import LAST_UPDATED
+from activity_service.tracking.steering import MARK
 from activity_service.tracking.tracker import Tracker
 
 _RETRIES = uuids.UUID("b5d3f1e4-27c9-4a68-9e0b-3c84a7d2f615")
-_WRAPPED = "activity_wrapper"  # A wrapper puts this property in the data of each of its requests.
 _COPIED = ("task_id", "method", "url", "headers", "body", "exclusive", "ttl", "activity")
 
 
@@ -26,7 +26,7 @@ class Retries:
         """The retry, and whether this call made it."""
         original = await self._tracker.read(uuid)
         work = _retryable(original)
-        successor = _uuid_of_retry(original)
+        successor = uuid_of_retry(original)
         own = {"uuid": successor, "retry_of": uuid} | ({} if secrets is None else {"secrets": secrets})
         if made := await self._tracker.ledger.read(successor):
             return made, False
@@ -58,7 +58,7 @@ class Retries:
 def _retryable(record: Record) -> Work:
     if record.work is None:
         raise Conflict("Only queued work can be retried: no worker would take this request.", code="not_retryable")
-    if _WRAPPED in record.data:
+    if MARK in record.data:
         raise Conflict(
             "A wrapper made this request, and keeps no credentials to repeat its call. Call the API again.",
             code="not_retryable",
@@ -69,10 +69,8 @@ def _retryable(record: Record) -> Work:
     return record.work
 
 
-def _uuid_of_retry(original: Record) -> str:
-    """A uuid may be used again once its request is gone, so the time of the first version is part of it."""
-    first = original.history[0].time if original.history else original.created
-    return str(uuids.uuid5(_RETRIES, f"{original.uuid} {first}"))
+def uuid_of_retry(original: Record) -> str:
+    return str(uuids.uuid5(_RETRIES, f"{original.uuid} {original.born}"))
 
 
 def _terms_of(original: Record, work: Work) -> JsonObject:

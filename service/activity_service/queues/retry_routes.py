@@ -8,7 +8,7 @@ from aiohttp import web
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.journal.ledger import ROWS_A_READ, Ledger
 from activity_service.jsontext import JsonObject
-from activity_service.queues.retries import _uuid_of_retry
+from activity_service.queues.retries import uuid_of_retry
 from activity_service.times import format_time
 from activity_service.tracking.ids import UUID_FORM, read_uuid
 from activity_service.tracking.record import CANCELED, FAILED, STATUSES, Record
@@ -63,7 +63,7 @@ class RetryRoutes:
                 if record := await self._ledger.current(uuid, head):
                     shown = {"uuid": uuid, "status": record.status(now), "created": format_time(record.created)}
                     may_have_one = record.work and record.outcome in (FAILED, CANCELED)
-                    links[uuid] = _Link(shown, _uuid_of_retry(record) if may_have_one else None)
+                    links[uuid] = _Link(shown, uuid_of_retry(record) if may_have_one else None)
         return links
 
 
