@@ -1,6 +1,7 @@
 """Fixtures for every suite. A test that uses `store_url`, directly or not, runs once on each store."""
 
 import asyncio
+import gc
 import sys
 from contextlib import AsyncExitStack
 
@@ -21,6 +22,11 @@ pytest_plugins = [f"tests.support.{name}" for name in ("alone", "browser", "cass
 
 TICK_SCALE = 0.25
 """For instances in the tests' own process. Those in a process of their own keep the real ticks."""
+
+
+def pytest_collection_finish():
+    """The garbage collector would otherwise spend a sixth of each test on the tools that were imported."""
+    gc.freeze()
 
 
 def _fail_a_skip_in_ci(report):

@@ -15,9 +15,9 @@ from tests.support.nodes import Found, find_cassandra
 
 
 class Provider:
-    def __init__(self, cleanup):
+    def __init__(self):
         self.found = None
-        self._cleanup = cleanup
+        self._cleanup = ExitStack()
         self._server = None
 
     def find(self):
@@ -42,11 +42,16 @@ class Provider:
         connection.sendall(json.dumps(self.find()).encode())
 
 
+def ask(address):
+    with socket.create_connection(address) as link, link.makefile() as answer:
+        return Found(*json.load(answer))
+
+
 PROVIDER = pytest.StashKey[Provider]()
 
 
 def pytest_configure(config):
-    config.stash[PROVIDER] = provider = Provider(ExitStack())
+    config.stash[PROVIDER] = provider = Provider()
     config.add_cleanup(provider.close)
 
 
@@ -69,8 +74,7 @@ def pytest_terminal_summary(terminalreporter, config):
 def cassandra_contact(pytestconfig):
     """HOST[,HOST]:PORT."""
     if hasattr(pytestconfig, "workerinput"):
-        with socket.create_connection(pytestconfig.workerinput["cassandra"]) as link, link.makefile() as answer:
-            found = Found(*json.load(answer))
+        found = ask(pytestconfig.workerinput["cassandra"])
     else:
         found = pytestconfig.stash[PROVIDER].find()
     return found.contact or pytest.skip("there is no Cassandra")
