@@ -18,6 +18,8 @@ from tests.tracking.calls import REQUESTS, answer, create, find, indexed, listin
 from tests.web.marks import on_one_store
 from tests.web.wire import Wire, compact, head
 
+pytestmark = pytest.mark.slow
+
 TEXT = "x" * 1_000_000
 HOLLOW = [{}] * 50_000
 

@@ -17,6 +17,8 @@ from activity_service.names import normal
 from tests.web.marks import on_one_store
 from tests.web.wire import compact
 
+pytestmark = pytest.mark.slow
+
 SMALL, LARGE = 2_500, 40_000
 NOISE = 0.03
 
