@@ -98,13 +98,13 @@ class SimulatedCluster(Stage):
         self.settings = Settings(settle_time=settle_time, clock_skew=clock_skew, sweep_interval=sweep_interval)
         # Stamps may run a few microseconds ahead of any clock.
         self.history.skew = self.history.clock_error = micros(clock_skew) // 2 + 1000
-        self.weather = Weather(self.random("weather"), settle_time)
+        self.weather = Weather(self.random("weather"), settle_time, clock_skew)
         self.engine = AuditedEngine(self.clock, self.history)
         self.info = self.engine.set_up(TABLES, 1, shards=random.randint(1, 3))
         self.handlers = {}
         self.entries = []
         self._leads = []
-        self._inspection = Weather(self.random("inspection"), settle_time)
+        self._inspection = Weather(self.random("inspection"), settle_time, clock_skew)
         self._instances = [Instance(self, number) for number in range(random.randint(2, 3))]
         self._started = len(self._instances)
         self._recoveries = []

@@ -10,7 +10,7 @@ from activity_service.store import WHOLE, Store, Swap
 from activity_service.store.base import choices
 from activity_service.tracking.record import IN_PROGRESS
 from activity_service.tracking.tables import REQUEST_INDEX
-from tests.simulation.weather import BETWEEN_STATES, Blow, Fault, Window
+from tests.simulation.weather import BETWEEN_STATES, LATE_ENTRY, Blow, Fault, Window
 
 _LONGEST_OUTAGE = 14.0
 _THE_STORES_OWN = Context()  # What was sent lands even while its sender is frozen.
@@ -77,6 +77,7 @@ class UnreliableStore(Store):
             if "subject" in put.values:
                 self._instance.announce(put.values["subject"], put.stamp)
                 await self._meet_ambush(window, put.values["subject"])
+                await self._meet_ambush(LATE_ENTRY, put.values["subject"])
         await self._pass_through(window)
         effects = [partial(self._change, self._engine.write, [mutation]) for mutation in mutations]
         if self._begin(self._weather.failures):

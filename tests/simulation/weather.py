@@ -57,6 +57,8 @@ class Window(enum.Enum):
 
 BETWEEN_STATES = "between states"
 """A window for ambushes alone: a query has read an index in one state, and is about to read it in the next."""
+LATE_ENTRY = "late entry"
+"""Another: a journal entry is held back, but not for so long that its writer starts again."""
 
 
 class Blow(enum.Enum):
@@ -87,7 +89,7 @@ _RATES = {
 class Weather:
     """It is clear until it turns. Seeds differ, because some bugs need a storm and others a lull."""
 
-    def __init__(self, random, settle_time):
+    def __init__(self, random, settle_time, clock_skew):
         self.random = random
         self.met = Counter()
         self.latency = random.choice((0.002, 0.005, 0.02))
@@ -98,6 +100,7 @@ class Weather:
         self.fatal_commit = None
         """The record whose next commit kills its writer."""
         self._settle_time = settle_time
+        self._clock_skew = clock_skew
         self.clear()
 
     def turn(self):
@@ -118,11 +121,13 @@ class Weather:
         return aim.blow if aim and self.strikes(aim.chance * _RARITY.get(window, 1)) else None
 
     def ambush_in(self, window, subject):
-        """The seconds of a stall that outlasts a rival's patience, or the followers' next checkpoint."""
+        """The seconds of a stall that outlasts a rival's patience, the followers' next checkpoint, or a fast cursor."""
         if self.ambushes.get(subject) is not window:
             return 0
         del self.ambushes[subject]
         self.met[Fault.STALLED_IN_A_WINDOW] += 1
+        if window is LATE_ENTRY:
+            return 0.8 * (self._settle_time - self._clock_skew)
         return self.random.uniform(3, 5) + (
             0 if window in (Window.LOCK_TAKEN, BETWEEN_STATES) else self._settle_time + 2
         )

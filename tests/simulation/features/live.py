@@ -12,7 +12,8 @@ from activity_service.live.values import Value, show_value
 from activity_service.runtime import Ending
 from tests.simulation.features.tracking.operations import Create, Page, Read
 from tests.simulation.history import Violation
-from tests.simulation.stage import Feature, Operation, exchange
+from tests.simulation.stage import Feature, Operation, exchange, new_uuid
+from tests.simulation.weather import LATE_ENTRY
 
 NO_VERSION_BACK = "a watcher's versions never go back"
 LAST_ARRIVES = "a watcher ends on what is stored"
@@ -93,6 +94,10 @@ class Watch(Operation):
         return items
 
 
+class Arrive(Create):
+    pass
+
+
 class Live(Feature):
     def __init__(self, stage):
         super().__init__(stage)
@@ -101,7 +106,7 @@ class Live(Feature):
         self._endings = []
 
     def actors(self):
-        return [self._set(f"setter {number}") for number in range(2)] + [self._open_watchers()]
+        return [self._set(f"setter {number}") for number in range(2)] + [self._open_watchers(), self._arrive_late()]
 
     async def _set(self, name):
         random = self.stage.random(name)
@@ -110,9 +115,18 @@ class Live(Feature):
             await self.stage.call(SetValue(random.choice(_NAMES), next(self._numbers), ttl), 30)
             await asyncio.sleep(random.uniform(0, 3 * self.stage.rest))
 
+    async def _arrive_late(self):
+        """These requests never change, so a live list that misses their one entry stays wrong."""
+        random = self.stage.random("latecomer")
+        while self.stage.playing:
+            await asyncio.sleep(random.uniform(1, 2))
+            self.stage.ambush(uuid := new_uuid(random), LATE_ENTRY)
+            await self.stage.call(Arrive(uuid, {"data": {}, "ttl": 0}), 30)
+
     async def _open_watchers(self):
         """They open all through the play, and stay to the end."""
         random = self.stage.random("watchers")
+        self._watching[asyncio.create_task(self._watch(f"query:{_QUERIES[0]}"))] = None
         while self.stage.playing and len(self._watching) < 16:
             made = [call.operation.uuid for call in self.stage.history.calls[-100:] if type(call.operation) is Create]
             requests = [f"request:{uuid}" for uuid in made[-2:]]
