@@ -138,7 +138,7 @@ def test_import_is_refused_by_its_line_or_is_counted(file, text, value, data):
     parent[name] = value
     file.write_text(export_of(line))
     try:
-        assert check(file) == 1
+        assert check(file).items == 1
     except SetupError as error:
         assert ", line 2: " in str(error)
 

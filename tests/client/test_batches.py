@@ -32,7 +32,9 @@ async def test_each_request_stands_or_falls_alone_and_a_line_keeps_its_order_acr
 
 async def test_request_that_met_a_fault_is_sent_again_unless_it_would_lose_its_order(serve, store):
     api = await serve(faulty := FaultyStore(store))
-    requests = [{"uuid": str(uuid4()), **fields} for fields in ({}, DB1, DB1)]
+    requests = [
+        {"uuid": str(uuid4()), **fields} for fields in ({}, DB1, DB1 | {"data": {"other": 1}, "exclusive": "other"})
+    ]
     faults = [
         faulty.fail(None, "request", when=lambda call, uuid=each["uuid"]: uuid in str(call.arguments))
         for each in requests[:2]
@@ -42,6 +44,16 @@ async def test_request_that_met_a_fault_is_sent_again_unless_it_would_lose_its_o
         assert all(fault.calls for fault in faults)
         assert (plain.error, type(passed.error), later.error) == (None, Unavailable, None)
         assert (await client.get(plain.uuid)).in_flight
+
+
+async def test_requests_for_one_entity_are_sent_again_in_their_order(serve, store):
+    api = await serve(faulty := FaultyStore(store))
+    requests = [{"uuid": str(uuid4()), **DB1} for _ in range(3)]
+    fault = faulty.fail(None, "request", when=lambda call: requests[0]["uuid"] in str(call.arguments))
+    async with AsyncClient(api.url) as client:
+        made = await client.create_many(requests, on_conflict="wait")
+        assert fault.calls
+        assert [(await client.get(each.uuid)).status for each in made] == ["waiting", "blocked", "blocked"]
 
 
 @on_one_store
