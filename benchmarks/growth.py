@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
-from activity_service.journal.leases import Lease
+from activity_service.followers.leases import Lease
 from activity_service.journal.log import Entry
 from activity_service.journal.tables import JOURNAL
 from activity_service.jsontext import dumps

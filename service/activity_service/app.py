@@ -6,13 +6,13 @@ from functools import partial
 
 from aiohttp import web
 
-from activity_service.budgets import budgets_of
 from activity_service.dashboard.routes import DashboardRoutes
 from activity_service.feeds.audience_routes import AudienceRoutes
 from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
+from activity_service.memory.budgets import budgets_of
 from activity_service.notifications.monitor_routes import MonitorRoutes
 from activity_service.notifications.webhook_routes import WebhookRoutes
 from activity_service.queues.control_routes import ControlRoutes

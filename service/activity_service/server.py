@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 import structlog
 from aiohttp import web
 
-from activity_service.allocator import return_large_blocks
 from activity_service.app import GATEWAY, SERVICE, create_app
-from activity_service.budgets import budgets_of
 from activity_service.errors import SetupError
+from activity_service.memory.allocator import return_large_blocks
+from activity_service.memory.budgets import budgets_of
 from activity_service.settings import Settings
 from activity_service.store.address import parse_address
 from activity_service.web.protocol import Server

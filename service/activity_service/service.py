@@ -6,13 +6,12 @@ from typing import Any
 
 from activity_service.feeds.feature import Feeds
 from activity_service.feeds.tables import FEED_ENTRY_KEYS
-from activity_service.journal import rebuilding
-from activity_service.journal.changes import Changes
-from activity_service.journal.followers import Followers
+from activity_service.followers.followers import Followers
+from activity_service.followers.sweep import Stage, Sweep, in_turn
 from activity_service.journal.log import Journal
-from activity_service.journal.reading import JournalReader
-from activity_service.journal.rebuilding import Rebuild
-from activity_service.journal.tail import Tail
+from activity_service.journal.reader import JournalReader
+from activity_service.ledger import rebuild as rebuilding
+from activity_service.ledger.rebuild import Rebuild
 from activity_service.live.connections import Hub
 from activity_service.live.queries import LiveLists, QueryTopic
 from activity_service.live.records import RequestTopic, ValueTopic
@@ -34,12 +33,13 @@ from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.finder import Finder
 from activity_service.tracking.repair import Repair
 from activity_service.tracking.retiring import Retiring
-from activity_service.tracking.sweep import Stage, Sweep, in_turn
 from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
 from activity_service.tracking.writing import rebuild_of
 from activity_service.users.users import Users
+from activity_service.watch.changes import Changes
+from activity_service.watch.tail import Tail
 
 _LAST_WRITES_WITHIN = 2.0
 

@@ -1,6 +1,7 @@
 """Every table of every feature. The files in `schema/` declare the same ones in CQL."""
 
 from activity_service.feeds import tables as feeds
+from activity_service.followers import tables as followers
 from activity_service.journal import tables as journal
 from activity_service.live import tables as live
 from activity_service.notifications import tables as notifications
@@ -11,6 +12,7 @@ from activity_service.users import tables as users
 
 TABLES = (
     *journal.TABLES,
+    *followers.TABLES,
     *tracking.TABLES,
     *live.TABLES,
     *users.TABLES,

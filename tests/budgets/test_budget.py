@@ -2,9 +2,9 @@
 
 import asyncio
 
-from activity_service import budgets
-from activity_service.budgets import LIGHT_BYTES, MIB, Account, Budget, Budgets
 from activity_service.live.outbox import Outbox
+from activity_service.memory import budgets
+from activity_service.memory.budgets import LIGHT_BYTES, MIB, Account, Budget, Budgets
 from activity_service.runtime import Ending, cancel
 from tests.support.waiting import eventually
 

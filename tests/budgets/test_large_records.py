@@ -5,9 +5,9 @@ import tracemalloc
 
 import pytest
 
-from activity_service import budgets
 from activity_service.app import SERVICE
-from activity_service.budgets import MIB, budgets_of
+from activity_service.memory import budgets
+from activity_service.memory.budgets import MIB, budgets_of
 from activity_service.tracking import indexing
 from activity_service.tracking.tables import REQUEST
 from activity_service.web.paging import PAGE_BYTES, Paging

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from activity_service.budgets import MIB, budgets_of
-from activity_service.journal.positions import read_through
+from activity_service.journal.checkpoints import read_through
+from activity_service.memory.budgets import MIB, budgets_of
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import system_clock

@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from activity_service.budgets import MIB, Budgets
 from activity_service.jsontext import MAX_BYTES
 from activity_service.live import outbox, streams
 from activity_service.live.connections import MAX_TOPICS
 from activity_service.live.outbox import Outbox
+from activity_service.memory.budgets import MIB, Budgets
 from activity_service.runtime import Ending
 from tests.live.clients import Events, Socket
 from tests.support.waiting import eventually

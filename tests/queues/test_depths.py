@@ -4,7 +4,7 @@ import asyncio
 
 from prometheus_client import REGISTRY
 
-from activity_service.journal.leases import checkpoints_of, lease_rows
+from activity_service.followers.leases import checkpoints_of, lease_rows
 from activity_service.queues import depths, gauges
 from activity_service.tracking import outcomes
 from activity_service.tracking.keys import QUEUED

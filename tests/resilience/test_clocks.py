@@ -8,8 +8,9 @@ from functools import partial
 import pytest
 
 from activity_service.app import SERVICE
-from activity_service.journal.clocks import FAULTS
-from activity_service.journal.tables import JOURNAL_GAP, SHARD_LEASE
+from activity_service.followers.clocks import FAULTS
+from activity_service.followers.tables import SHARD_LEASE
+from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.queues.schedules import Schedules
 from activity_service.runtime import Runtime
 from activity_service.settings import Settings

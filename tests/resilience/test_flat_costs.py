@@ -6,7 +6,6 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from activity_service.journal import changes
 from activity_service.journal.tables import JOURNAL
 from activity_service.queues import arrivals, claims
 from activity_service.statistics.counts import STEPS, Counts
@@ -15,6 +14,7 @@ from activity_service.store.base import choices
 from activity_service.times import HOUR, MINUTE
 from activity_service.tracking.history import History
 from activity_service.tracking.tables import INDEX_HISTORY, REQUEST_INDEX
+from activity_service.watch import changes
 from tests.live.clients import Events
 from tests.queues.calls import claim
 from tests.support.faults import FaultyStore

@@ -5,8 +5,9 @@ import re
 import uuid
 
 from activity_service.app import SERVICE
+from activity_service.followers.tables import SHARD_LEASE
 from activity_service.journal.log import Entry
-from activity_service.journal.tables import JOURNAL_GAP, SHARD_LEASE
+from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.store import Put
 from activity_service.times import DAY, HOUR, system_clock
 from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX

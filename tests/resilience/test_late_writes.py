@@ -6,14 +6,15 @@ from functools import partial
 import pytest
 
 from activity_service.app import SERVICE
-from activity_service.journal import changes
-from activity_service.journal.positions import read_through
-from activity_service.journal.tables import JOURNAL, SHARD_LEASE
+from activity_service.followers.tables import SHARD_LEASE
+from activity_service.journal.checkpoints import read_through
+from activity_service.journal.tables import JOURNAL
 from activity_service.statistics.counts import read_counts
 from activity_service.statistics.tables import STATISTIC
 from activity_service.store import Delete, Swap
 from activity_service.times import SECOND
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
+from activity_service.watch import changes
 from tests.live.clients import Events
 from tests.support.faults import FaultyStore
 from tests.support.waiting import ShiftedClock, eventually

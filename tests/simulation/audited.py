@@ -5,7 +5,8 @@ Some promises hold at every moment. A client seldom looks at the right one, and 
 
 import json
 
-from activity_service.journal.tables import JOURNAL, SHARD_LEASE
+from activity_service.followers.tables import SHARD_LEASE
+from activity_service.journal.tables import JOURNAL
 from activity_service.notifications.tables import DELIVERY, DELIVERY_TIMER
 from activity_service.store import Delete, Put, Swap
 from activity_service.store.clauses import equal

@@ -8,13 +8,12 @@ from uuid import UUID
 from msgspec.structs import replace
 
 from activity_service.feeds.fanout import FanOut
-from activity_service.journal.changes import Changes
-from activity_service.journal.heads import Lineage
-from activity_service.journal.ledger import Ledger
-from activity_service.journal.locks import Locks
-from activity_service.journal.rebuilding import Rebuild
-from activity_service.journal.tail import Tail
-from activity_service.journal.versions import Precondition
+from activity_service.followers.sweep import Sweep
+from activity_service.ledger.heads import Lineage
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.locks import Locks
+from activity_service.ledger.preconditions import Precondition
+from activity_service.ledger.rebuild import Rebuild
 from activity_service.live.mirror import Mirror
 from activity_service.notifications import senders
 from activity_service.notifications.checks import Checks
@@ -39,9 +38,10 @@ from activity_service.tracking.query import Query
 from activity_service.tracking.record import Work
 from activity_service.tracking.repair import Repair
 from activity_service.tracking.scanning import Scanner
-from activity_service.tracking.sweep import Sweep
 from activity_service.tracking.tables import REQUEST
 from activity_service.tracking.writing import IndexEffects
+from activity_service.watch.changes import Changes
+from activity_service.watch.tail import Tail
 from tests.simulation.audited import AuditedEngine
 
 

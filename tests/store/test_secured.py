@@ -6,7 +6,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from activity_service.errors import SetupError, Unavailable
-from activity_service.journal.tables import SHARD_LEASE
+from activity_service.followers.tables import SHARD_LEASE
 from activity_service.store import Swap
 from activity_service.store.address import parse_address
 from activity_service.store.opening import migrate, open_store

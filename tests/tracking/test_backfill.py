@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from activity_service.journal.tables import MEMBER
+from activity_service.followers.tables import MEMBER
 from activity_service.store import Delete, Put
 from activity_service.times import system_clock
 from activity_service.tracking import backfill, keys

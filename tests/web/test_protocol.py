@@ -4,7 +4,7 @@ import pytest
 from aiohttp.http_parser import DeflateBuffer
 
 from activity_service.app import SERVICE
-from activity_service.budgets import MIB, budgets_of
+from activity_service.memory.budgets import MIB, budgets_of
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, refusal
 from tests.web.marks import on_one_store

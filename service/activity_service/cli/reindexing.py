@@ -12,7 +12,7 @@ from activity_service.cli.stores import WRITER_SETTINGS, require_store, work_on_
 from activity_service.settings import Settings
 
 if TYPE_CHECKING:
-    from activity_service.journal.rebuilding import Rebuild
+    from activity_service.ledger.rebuild import Rebuild
     from activity_service.service import Service
 
 _PARTS_AT_ONCE = 4
@@ -28,7 +28,7 @@ def reindex(settings: Settings) -> None:
 
 
 async def _rebuild_all(service: "Service", advance: Callable[[int], None]) -> Counter[str]:
-    from activity_service.journal.rebuilding import PAGE
+    from activity_service.ledger.rebuild import PAGE
     from activity_service.store import Part
 
     store, counts = service.runtime.store, Counter[str]()

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from activity_service.feeds.marks import mark, marked, next_stamp
 from activity_service.feeds.posts import Post
 from activity_service.feeds.tables import FEED_READER, SITE
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.runtime import Runtime
 
 CHUNK = 250

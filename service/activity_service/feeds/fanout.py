@@ -28,8 +28,8 @@ from activity_service.feeds.posts import (
 from activity_service.feeds.summaries import Summaries
 from activity_service.feeds.tables import INBOX, INBOX_KEYS
 from activity_service.feeds.templates import fallbacks
-from activity_service.journal.followers import SKIPPED, Duty, SharedScan
-from activity_service.journal.leases import Lease
+from activity_service.followers.followers import SKIPPED, Duty, SharedScan
+from activity_service.followers.leases import Lease
 from activity_service.jsontext import JsonObject, dumps
 from activity_service.runtime import Runtime, cancel
 from activity_service.store import Bound, Row

@@ -14,10 +14,10 @@ from activity_service.feeds.summaries import Summaries
 from activity_service.feeds.templates import Templates
 from activity_service.feeds.topics import FeedTopic, LiveFeeds
 from activity_service.journal.log import Journal
-from activity_service.journal.tail import Tail
 from activity_service.runtime import Runtime
 from activity_service.tracking.tracker import Tracker
 from activity_service.users.users import Users
+from activity_service.watch.tail import Tail
 
 
 class Feeds:

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from activity_service.budgets import budgets_of
 from activity_service.feeds.posts import Post, Posts
 from activity_service.journal.log import Entry
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.tracking.notes import milestones_in
 from activity_service.tracking.tracker import Tracker

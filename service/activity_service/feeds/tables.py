@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from activity_service.journal.tables import ledger_table
+from activity_service.ledger.tables import ledger_table
 from activity_service.store import Table
 
 _MARK = {"active": bool, "stamp": int}

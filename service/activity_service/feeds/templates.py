@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from activity_service.errors import Invalid, NotFound, quoted
 from activity_service.feeds.renderer import Renderer, TemplateFailed
 from activity_service.feeds.tables import TEMPLATE
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
-from activity_service.journal.versions import Precondition
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
+from activity_service.ledger.preconditions import Precondition
 from activity_service.runtime import Runtime
 
 FORMATS = ("json", "atom", "html")

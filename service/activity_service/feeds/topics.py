@@ -7,13 +7,13 @@ from functools import partial
 from activity_service.feeds.entries import KIND, Entries, hint_of, show_entry
 from activity_service.feeds.posts import posted_at
 from activity_service.journal.log import Entry
-from activity_service.journal.roster import Roster
-from activity_service.journal.tail import Tail
 from activity_service.jsontext import encode
 from activity_service.live.topics import Sink, Topic, persistently
 from activity_service.names import require_name
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
+from activity_service.watch.roster import Roster
+from activity_service.watch.tail import Tail
 
 
 class LiveFeeds:

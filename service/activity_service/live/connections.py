@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import structlog
 from prometheus_client import Gauge
 
-from activity_service.budgets import budgets_of
 from activity_service.errors import NotFound, OverLimit, Problem, Unavailable, quoted
 from activity_service.live.outbox import Outbox
 from activity_service.live.presence import Presence, Span
 from activity_service.live.topics import Sink, Topic, Topics
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Ending, Runtime
 from activity_service.tracking.grants import hiding_indices
 from activity_service.web.tokens import Token

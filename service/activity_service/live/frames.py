@@ -3,11 +3,11 @@
 import structlog
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.errors import Forbidden, Invalid, Problem, TooLarge, quoted
 from activity_service.jsontext import JsonObject
 from activity_service.live.connections import Connection
 from activity_service.live.values import Value, Values
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.settings import MAX_TTL
 from activity_service.tracking.steering import check_value_change
 from activity_service.web.access import WRITE, Caller

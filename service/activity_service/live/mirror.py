@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 from activity_service.errors import OverLimit
-from activity_service.journal.heads import Head
 from activity_service.jsontext import JsonObject, encode
+from activity_service.ledger.heads import Head
 from activity_service.live.outbox import MAX_BYTES
 from activity_service.live.topics import Sink
 from activity_service.times import SECOND, Clock

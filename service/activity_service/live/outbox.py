@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.jsontext import JsonObject, encode
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.runtime import Ending
 
 MAX_BYTES = 16 * 1024 * 1024

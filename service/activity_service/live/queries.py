@@ -4,16 +4,14 @@ import asyncio
 from functools import partial
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, budgets_of
 from activity_service.errors import Invalid
-from activity_service.journal.changes import Changes
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
+from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
-from activity_service.journal.roster import Roster
+from activity_service.ledger.heads import Head
 from activity_service.live.mirror import Mirror
 from activity_service.live.records import rendering_of
 from activity_service.live.topics import Sink, Topic, persistently
+from activity_service.memory.budgets import LIGHT_BYTES, budgets_of
 from activity_service.runtime import Runtime
 from activity_service.tracking.finder import SMALL_PAGE_BYTES, Finder
 from activity_service.tracking.grants import as_granted, granted_queries, hiding_indices, may_query
@@ -23,6 +21,8 @@ from activity_service.tracking.notes import read_note
 from activity_service.tracking.planning import Position
 from activity_service.tracking.query import Query, parse_query
 from activity_service.tracking.record import Record
+from activity_service.watch.changes import Changes
+from activity_service.watch.roster import Roster
 from activity_service.web.endpoints import parse_parameters
 from activity_service.web.tokens import Token
 

@@ -3,7 +3,6 @@
 from typing import Generic
 from weakref import WeakKeyDictionary
 
-from activity_service.journal.changes import Changes
 from activity_service.live.mirror import Mirror, Rendering, T
 from activity_service.live.topics import Sink, Topic, persistently
 from activity_service.live.values import Value, show_value
@@ -14,6 +13,7 @@ from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.record import Record
 from activity_service.tracking.shapes import show
 from activity_service.tracking.steering import check_value_read
+from activity_service.watch.changes import Changes
 from activity_service.web.access import NOBODY
 from activity_service.web.tokens import Token
 

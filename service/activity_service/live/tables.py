@@ -1,4 +1,4 @@
-from activity_service.journal.tables import ledger_table
+from activity_service.ledger.tables import ledger_table
 from activity_service.store import Table
 
 VALUE = ledger_table("named_value", "name")

@@ -1,13 +1,13 @@
 """Named values: any JSON under a name, with a version."""
 
 from activity_service.errors import NotFound, quoted
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
-from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import Json, JsonObject
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.live.tables import VALUE
-from activity_service.packing import as_held
+from activity_service.memory.packing import as_held
 from activity_service.runtime import Runtime
 from activity_service.web.plain import show_plain
 

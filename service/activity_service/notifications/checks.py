@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from prometheus_client import Counter
 
 from activity_service.errors import Invalid, OverLimit
-from activity_service.journal.positions import read_through
+from activity_service.journal.checkpoints import read_through
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.scheduler import Scheduler
 from activity_service.notifications.events import query_in
 from activity_service.notifications.monitors import DOWN, MISSED_RUN, UP, Monitor, Monitors, data_for, is_miss
 from activity_service.notifications.tables import MONITOR_INDEX
-from activity_service.queues.scheduler import Scheduler
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_time
 from activity_service.tracking import rules

@@ -10,8 +10,8 @@ import structlog
 from cachetools import LRUCache
 
 from activity_service.errors import Invalid, Unavailable
-from activity_service.journal.leases import Lease
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.leases import Lease
+from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import messages, messenger, metrics
 from activity_service.notifications.deliveries import JITTER, Deliveries, Delivery, Result, tried
 from activity_service.notifications.messages import Message

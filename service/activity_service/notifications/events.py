@@ -6,9 +6,8 @@ from functools import cached_property, lru_cache
 from typing import Generic, TypeVar
 
 from activity_service.errors import Invalid
-from activity_service.journal.followers import skipping
+from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
-from activity_service.journal.roster import Roster
 from activity_service.tracking.definitions import STATE, definition_named
 from activity_service.tracking.indexing import Indexing
 from activity_service.tracking.keys import UNSUCCESSFUL, Keying
@@ -16,6 +15,7 @@ from activity_service.tracking.labels import labels_asked, labels_of
 from activity_service.tracking.notes import CREATED, KIND, Milestone, read_note
 from activity_service.tracking.query import Query, parse_query
 from activity_service.tracking.record import COMPLETE, INITIATED, OUTCOMES, SUCCEEDED
+from activity_service.watch.roster import Roster
 from activity_service.web.endpoints import parse_parameters
 
 T = TypeVar("T")

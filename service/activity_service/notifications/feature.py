@@ -1,5 +1,6 @@
 """The parts of notifications, joined."""
 
+from activity_service.followers.sweep import Stage
 from activity_service.notifications.checks import Checks
 from activity_service.notifications.deliveries import Deliveries
 from activity_service.notifications.digests import Digests
@@ -10,7 +11,6 @@ from activity_service.notifications.tables import DELIVERY, MONITOR_INDEX
 from activity_service.notifications.webhooks import Webhooks
 from activity_service.runtime import Runtime
 from activity_service.tracking.finder import Finder
-from activity_service.tracking.sweep import Stage
 from activity_service.tracking.tracker import Tracker
 
 

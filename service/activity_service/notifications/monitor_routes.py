@@ -5,12 +5,12 @@ import asyncio
 from aiohttp import web
 
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.scheduler import listed
 from activity_service.notifications import monitors
 from activity_service.notifications.monitors import Monitor as Stored
 from activity_service.notifications.tables import MONITOR_INDEX
 from activity_service.notifications.webhook_routes import MAX_QUERY_BYTES
 from activity_service.queues.cron import UTC, require_timezone
-from activity_service.queues.scheduler import listed
 from activity_service.runtime import Runtime
 from activity_service.settings import MAX_TTL
 from activity_service.times import SECOND, format_optional, format_time, micros

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from activity_service.errors import Invalid, NotFound, OverLimit, quoted
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Entry, Journal
-from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.ledger.scheduler import Scheduled, ScheduledKind
 from activity_service.notifications.events import events_in, has_events, query_in
 from activity_service.notifications.registry import Registry
 from activity_service.notifications.tables import MONITOR, MONITOR_INDEX, MONITOR_RUN
 from activity_service.queues.cron import UTC, next_tick
-from activity_service.queues.scheduler import Scheduled, ScheduledKind
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Put
 from activity_service.times import DAY, MINUTE, SECOND

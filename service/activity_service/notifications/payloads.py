@@ -5,8 +5,8 @@ import base64
 import hmac
 from collections.abc import Sequence
 
-from activity_service.journal.ledger import Ledger
 from activity_service.jsontext import JsonObject, encode
+from activity_service.ledger.ledger import Ledger
 from activity_service.notifications.deliveries import Delivery, Summary
 from activity_service.notifications.webhooks import SECRET_PREFIX
 from activity_service.runtime import Runtime

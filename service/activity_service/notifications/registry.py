@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
-from activity_service.journal.ledger import Ledger
+from activity_service.ledger.ledger import Ledger
 from activity_service.notifications.events import Matcher
 from activity_service.runtime import Runtime
 from activity_service.tracking.query import Query

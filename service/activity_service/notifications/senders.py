@@ -10,9 +10,9 @@ import structlog
 from msgspec.structs import replace
 
 from activity_service.errors import Unavailable
-from activity_service.journal.followers import Duty, skipping
-from activity_service.journal.leases import Lease
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.followers import Duty, skipping
+from activity_service.followers.leases import Lease
+from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import metrics
 from activity_service.notifications.deliveries import FAILED, JITTER, Deliveries, Delivery, Result, tried
 from activity_service.notifications.digests import Digests

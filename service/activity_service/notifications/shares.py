@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from cachetools import LRUCache
 
-from activity_service.budgets import MIB
+from activity_service.memory.budgets import MIB
 from activity_service.notifications.deliveries import Result
 from activity_service.notifications.webhooks import MAX_WEBHOOKS, Webhook
 from activity_service.runtime import Runtime

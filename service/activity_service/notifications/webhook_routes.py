@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from yarl import URL
 
 from activity_service.errors import Invalid, NotFound, quoted
-from activity_service.journal.positions import gaps
+from activity_service.journal.checkpoints import gaps
 from activity_service.jsontext import JsonObject
 from activity_service.notifications import deliveries, messages, webhooks
 from activity_service.notifications.events import TYPES, query_in

@@ -8,10 +8,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from activity_service.errors import Invalid, NotFound, OverLimit, quoted
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
-from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.notifications.events import Event, events_in, has_events, query_in
 from activity_service.notifications.registry import Registry
 from activity_service.notifications.tables import WEBHOOK

@@ -4,11 +4,8 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from activity_service.journal.changes import Changes
-from activity_service.journal.heads import Head
 from activity_service.journal.log import Entry
-from activity_service.journal.polling import Poller
-from activity_service.journal.roster import Roster
+from activity_service.ledger.heads import Head
 from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound
@@ -16,6 +13,9 @@ from activity_service.tracking.keys import queue_index, timer_value
 from activity_service.tracking.notes import read_note
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.tables import REQUEST_INDEX
+from activity_service.watch.changes import Changes
+from activity_service.watch.poller import Poller
+from activity_service.watch.roster import Roster
 
 _MOST_POLLED = 4
 

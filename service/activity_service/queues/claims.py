@@ -8,9 +8,8 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from activity_service.errors import Unavailable
-from activity_service.journal.changes import Changes
-from activity_service.journal.heads import Head
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.heads import Head
 from activity_service.queues import leasing
 from activity_service.queues.arrivals import Arrivals
 from activity_service.queues.line import Job, Line
@@ -20,6 +19,7 @@ from activity_service.times import MINUTE
 from activity_service.tracking.record import Record
 from activity_service.tracking.repair import Repair
 from activity_service.tracking.tracker import Tracker
+from activity_service.watch.changes import Changes
 
 _LOOK_AGAIN = 1.0  # Nothing is written when a lease runs out, or when `not_before` comes.
 _MOST_RACES = 20

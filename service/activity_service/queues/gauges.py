@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Sequence
 
 from prometheus_client import Gauge
 
-from activity_service.journal.followers import Duty
-from activity_service.journal.leases import Lease
+from activity_service.followers.followers import Duty
+from activity_service.followers.leases import Lease
 from activity_service.jsontext import JsonObject
 from activity_service.queues.depths import Depths
 from activity_service.queues.pauses import Pauses

@@ -8,9 +8,9 @@ import asyncio
 
 from cachetools import LRUCache
 
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.queues.tables import PAUSE
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND

@@ -7,8 +7,8 @@ import structlog
 from msgspec.structs import replace
 
 from activity_service.errors import Problem, Unavailable
+from activity_service.ledger.scheduler import Scheduler
 from activity_service.queues.cron import next_tick
-from activity_service.queues.scheduler import Scheduler
 from activity_service.queues.tables import TRIGGER_INDEX
 from activity_service.queues.triggers import AUTOMATIC, Trigger, Triggers
 from activity_service.runtime import Runtime

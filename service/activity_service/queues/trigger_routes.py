@@ -7,10 +7,10 @@ from aiohttp import web
 from msgspec import Raw
 from msgspec.structs import replace
 
-from activity_service.budgets import LIGHT_BYTES, Account, budgets_of
 from activity_service.errors import Invalid, TooMany
 from activity_service.jsontext import JsonObject, encode, weight
-from activity_service.packing import as_held
+from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.memory.packing import as_held
 from activity_service.queues.cron import UTC, require_timezone
 from activity_service.queues.triggers import Trigger as Stored
 from activity_service.queues.triggers import Triggers

@@ -5,12 +5,12 @@ import hmac
 from msgspec.structs import replace
 
 from activity_service.errors import Conflict, NotFound, quoted
-from activity_service.journal.ledger import Ledger
 from activity_service.journal.log import Journal
-from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.ledger.scheduler import Scheduled, ScheduledKind, listed
 from activity_service.queues.cron import UTC, next_tick
-from activity_service.queues.scheduler import Scheduled, ScheduledKind, listed
 from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
 from activity_service.runtime import Runtime
 from activity_service.tracking.record import Record

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import msgspec
 
 from activity_service.journal.log import Entry
-from activity_service.journal.reading import JournalReader
+from activity_service.journal.reader import JournalReader
 from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime
 from activity_service.settings import MAX_SHARDS

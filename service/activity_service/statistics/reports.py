@@ -3,7 +3,7 @@
 import asyncio
 
 from activity_service.errors import Invalid, OverLimit
-from activity_service.journal import positions
+from activity_service.journal import checkpoints as positions
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
 from activity_service.statistics.counts import OVERALL, STEPS, Counts, Step, read_counts, total

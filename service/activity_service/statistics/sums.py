@@ -3,8 +3,8 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from activity_service.journal.leases import checkpoints_of, lease_rows
-from activity_service.journal.positions import LEAPS, NAME
+from activity_service.followers.leases import checkpoints_of, lease_rows
+from activity_service.journal.checkpoints import LEAPS, NAME
 from activity_service.runtime import Runtime
 from activity_service.statistics.counts import Counts, Step, read_counts, total
 from activity_service.times import MINUTE

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import structlog
 from prometheus_client import Gauge
 
-from activity_service.journal.followers import Duty, first_release_follows, note_first_release
-from activity_service.journal.leases import Lease, checkpoints_of, lease_rows
+from activity_service.followers.followers import Duty, first_release_follows, note_first_release
+from activity_service.followers.leases import Lease, checkpoints_of, lease_rows
 from activity_service.journal.log import Entry
-from activity_service.journal.rebuilding import PAGE, Rebuild
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.rebuild import PAGE, Rebuild
 from activity_service.runtime import Runtime
 from activity_service.store import Part
 from activity_service.times import DAY, LATEST, SECOND, day_number

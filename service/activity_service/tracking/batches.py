@@ -11,9 +11,9 @@ from aiohttp import web
 from msgspec import Raw
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, Account, Budget, budgets_of
 from activity_service.errors import Invalid, OverLimit, Problem, TooLarge, Unavailable
 from activity_service.jsontext import JsonObject
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budget, budgets_of
 from activity_service.runtime import Runtime, cancel
 from activity_service.times import SECOND
 from activity_service.tracking.keys import keying_of, weight_of

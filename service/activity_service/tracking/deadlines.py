@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Sequence
 
-from activity_service.journal.followers import Duty, SharedScan, skipping
-from activity_service.journal.leases import Lease
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.followers import Duty, SharedScan, skipping
+from activity_service.followers.leases import Lease
+from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row
 from activity_service.tracking.keys import DEADLINE, timer_value

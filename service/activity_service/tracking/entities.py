@@ -7,10 +7,10 @@ from functools import partial
 from msgspec.structs import replace
 
 from activity_service.errors import Conflict
-from activity_service.journal.heads import Head
-from activity_service.journal.kinds import Step
-from activity_service.journal.ledger import Ledger, Overtaken
-from activity_service.journal.locks import Held, Locks, places_in
+from activity_service.ledger.heads import Head
+from activity_service.ledger.kinds import Step
+from activity_service.ledger.ledger import Ledger, Overtaken
+from activity_service.ledger.locks import Held, Locks, places_in
 from activity_service.runtime import Runtime
 from activity_service.store import Row
 from activity_service.tracking import rules

@@ -5,9 +5,9 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass, replace
 
-from activity_service.budgets import LIGHT_BYTES, Account, budgets_of
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import ROWS_A_READ
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import ROWS_A_READ
+from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
 from activity_service.runtime import Runtime
 from activity_service.tracking.backfill import Backfill
 from activity_service.tracking.deadlines import Deadlines

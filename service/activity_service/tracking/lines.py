@@ -11,13 +11,13 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
-from activity_service.budgets import budgets_of
 from activity_service.errors import Conflict
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import ROWS_A_READ, Ledger, Overtaken
-from activity_service.journal.locks import TAKER_PATIENCE, Locks, places_in
+from activity_service.followers.followers import skipping
 from activity_service.jsontext import encode
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import ROWS_A_READ, Ledger, Overtaken
+from activity_service.ledger.locks import TAKER_PATIENCE, Locks, places_in
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row
 from activity_service.tracking import rules

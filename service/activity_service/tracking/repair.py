@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from activity_service.budgets import budgets_of
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import ROWS_A_READ, Ledger
+from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import ROWS_A_READ, Ledger
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Row
 from activity_service.tracking.keys import IndexKey, expand, has_key, keying_of, weight_of

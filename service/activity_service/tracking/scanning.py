@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from activity_service.budgets import budgets_of
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Store
 from activity_service.times import day_number

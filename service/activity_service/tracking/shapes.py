@@ -4,7 +4,7 @@ from marshmallow import ValidationError, fields
 
 from activity_service.errors import quoted
 from activity_service.jsontext import Json, JsonObject
-from activity_service.packing import as_held
+from activity_service.memory.packing import as_held
 from activity_service.settings import MAX_TTL
 from activity_service.times import format_optional, format_time, system_clock
 from activity_service.tracking import attempts

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from activity_service.budgets import budgets_of
 from activity_service.errors import Conflict, Invalid, NotFound, Unavailable
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
-from activity_service.journal.locks import Locks
 from activity_service.journal.log import Journal
-from activity_service.journal.versions import ANY_VERSION, Precondition
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.locks import Locks
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.settings import listed
 from activity_service.tracking import rules, steering, work

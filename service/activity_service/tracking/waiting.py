@@ -3,12 +3,12 @@
 import asyncio
 from collections.abc import Callable
 
-from activity_service.journal.changes import Changes
-from activity_service.journal.heads import Head
+from activity_service.ledger.heads import Head
 from activity_service.runtime import Ending, Runtime
 from activity_service.times import SECOND
 from activity_service.tracking.record import Record
 from activity_service.tracking.tracker import Tracker
+from activity_service.watch.changes import Changes
 
 
 class Waiter:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from activity_service.journal.kinds import Effects, Kind, Step
-from activity_service.journal.ledger import Ledger
-from activity_service.journal.rebuilding import Rebuild
 from activity_service.jsontext import dumps
+from activity_service.ledger.kinds import Effects, Kind, Step
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.rebuild import Rebuild
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Put, Store, Swap
 from activity_service.times import SECOND

@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from activity_service.journal.ledger import Ledger
+from activity_service.ledger.ledger import Ledger
 from activity_service.tracking import attempts, rules
 from activity_service.tracking.indexing import Entity
 from activity_service.tracking.record import Record

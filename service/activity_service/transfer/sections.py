@@ -19,11 +19,11 @@ from activity_service.feeds.entries import FeedEntry
 from activity_service.feeds.marks import mark
 from activity_service.feeds.posts import PROCESSED, Post, first_status, posted_at, read_post, status_put
 from activity_service.feeds.templates import Template, subject_of
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
-from activity_service.journal.locks import Held, Locks
 from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.jsontext import dumps
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.locks import Held, Locks
 from activity_service.live.values import Value
 from activity_service.names import require_name
 from activity_service.notifications.deliveries import Delivery, puts_of, read_delivery

@@ -1,4 +1,4 @@
-from activity_service.journal.tables import ledger_table, lock_table
+from activity_service.ledger.tables import ledger_table, lock_table
 
 USER = ledger_table("user_profile", "id")
 EMAIL_LOCK = lock_table("email_lock", "email")

@@ -8,13 +8,13 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from activity_service.errors import Conflict, NotFound, quoted
-from activity_service.journal.heads import Head
-from activity_service.journal.kinds import Effects, Step
-from activity_service.journal.ledger import Ledger, Overtaken
-from activity_service.journal.locks import Held, Locks
 from activity_service.journal.log import Journal
-from activity_service.journal.plain import Plain, PlainKind
-from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.ledger.heads import Head
+from activity_service.ledger.kinds import Effects, Step
+from activity_service.ledger.ledger import Ledger, Overtaken
+from activity_service.ledger.locks import Held, Locks
+from activity_service.ledger.plain import Plain, PlainKind
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.runtime import Runtime
 from activity_service.store import Store
 from activity_service.users.tables import EMAIL_LOCK, USER

@@ -7,9 +7,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from activity_service import jsontext
-from activity_service.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.errors import Invalid, Problem, TooLarge
 from activity_service.jsontext import JsonObject
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budgets
 from activity_service.web.fields import Shape
 
 _PATIENCE = 20

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from activity_service.errors import PreconditionFailed
-from activity_service.journal.versions import Precondition
+from activity_service.ledger.preconditions import Precondition
 
 _VERSION = re.compile(r"\d{1,18}", re.ASCII)
 _OF_THE_BODY = ("content-type", "content-length")

@@ -4,8 +4,8 @@ import asyncio
 
 from aiohttp import web
 
-from activity_service.budgets import Account, Budget
 from activity_service.errors import Unavailable
+from activity_service.memory.budgets import Account, Budget
 
 PIECE_BYTES = 128 * 1024
 _STALL = 30.0

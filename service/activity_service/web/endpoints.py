@@ -12,8 +12,8 @@ from urllib.parse import parse_qsl
 from aiohttp import web
 
 from activity_service.errors import Invalid
-from activity_service.journal.versions import Precondition
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.preconditions import Precondition
 from activity_service.names import require_name
 from activity_service.runtime import Ending
 from activity_service.settings import MAX_TTL

@@ -11,9 +11,9 @@ from aiohttp import web
 from marshmallow import fields
 from prometheus_client import Counter, Histogram
 
-from activity_service.budgets import Account, Budgets
 from activity_service.errors import Forbidden, Invalid, NotFound, OutOfMemory, Problem, TooMany, quoted
 from activity_service.jsontext import JsonObject
+from activity_service.memory.budgets import Account, Budgets
 from activity_service.runtime import Ending
 from activity_service.settings import Settings
 from activity_service.times import Clock, system_clock

@@ -1,7 +1,7 @@
 """The fields that every plain record has in the API."""
 
-from activity_service.journal.plain import Plain
 from activity_service.jsontext import JsonObject
+from activity_service.ledger.plain import Plain
 from activity_service.settings import MAX_TTL
 from activity_service.times import format_optional
 from activity_service.web.fields import MAX_COUNT, Shape, Time, Whole

@@ -8,9 +8,9 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 
-from activity_service.budgets import LIGHT_BYTES, Account, Budget
 from activity_service.errors import Invalid, Problem, Unavailable, quoted
 from activity_service.jsontext import encode
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budget
 from activity_service.settings import Settings
 from activity_service.web.replies import PROBLEM_TYPE, problem_document, refuse
 

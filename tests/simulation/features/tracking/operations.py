@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from activity_service.journal.versions import ANY_VERSION, Precondition
+from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.tracking.planning import Position
 from activity_service.tracking.query import parse_query
 from activity_service.tracking.shapes import Request, show

@@ -11,9 +11,9 @@ import structlog
 from prometheus_client import Counter, Gauge
 
 from activity_service.errors import OutOfMemory, Unavailable
-from activity_service.journal.clocks import ClockWatch, Renewals
-from activity_service.journal.leases import LEASE_TIME, Lease, checkpoints_of, lease_rows
-from activity_service.journal.tables import MEMBER
+from activity_service.followers.clocks import ClockWatch, Renewals
+from activity_service.followers.leases import LEASE_TIME, Lease, checkpoints_of, lease_rows
+from activity_service.followers.tables import MEMBER
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime, cancel, repeat
 from activity_service.store import Delete, Put, Row

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import structlog
 from prometheus_client import Counter, Gauge
 
-from activity_service.journal.leases import LEASE_TIME
+from activity_service.followers.leases import LEASE_TIME
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
 

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from activity_service.errors import Unavailable
-from activity_service.journal.tail import TICK, Tail
 from activity_service.runtime import Runtime, next_tick
+from activity_service.watch.tail import TICK, Tail
 
 
 class Poller:

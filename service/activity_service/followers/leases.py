@@ -4,7 +4,7 @@ import asyncio
 
 import msgspec
 
-from activity_service.journal.tables import SHARD_LEASE
+from activity_service.followers.tables import SHARD_LEASE
 from activity_service.jsontext import JsonObject, dumps
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Store, Swap

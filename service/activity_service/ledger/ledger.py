@@ -12,13 +12,13 @@ import msgspec
 from cachetools import LRUCache
 from prometheus_client import Counter
 
-from activity_service.budgets import LIGHT_BYTES, Account, budgets_of
 from activity_service.errors import Problem, Unavailable
-from activity_service.journal.heads import Head, Lineage
-from activity_service.journal.kinds import Effects, Kind, Step
 from activity_service.journal.log import Entry, Journal
 from activity_service.jsontext import MAX_BYTES, dumps, weight
-from activity_service.packing import packed_type
+from activity_service.ledger.heads import Head, Lineage
+from activity_service.ledger.kinds import Effects, Kind, Step
+from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.memory.packing import packed_type
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Swap
 from activity_service.times import SECOND

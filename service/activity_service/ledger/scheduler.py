@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
-from activity_service.journal.clocks import report_fault
-from activity_service.journal.followers import Duty, skipping
-from activity_service.journal.kinds import Effects, Step
-from activity_service.journal.leases import Lease
-from activity_service.journal.ledger import Ledger
-from activity_service.journal.plain import Plain, PlainKind
-from activity_service.journal.rebuilding import Rebuild
+from activity_service.followers.clocks import report_fault
+from activity_service.followers.followers import Duty, skipping
+from activity_service.followers.leases import Lease
+from activity_service.ledger.kinds import Effects, Step
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.plain import Plain, PlainKind
+from activity_service.ledger.rebuild import Rebuild
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Key, Put, Row, Store, Table
 

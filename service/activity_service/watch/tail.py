@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from activity_service.journal.followers import skipping
-from activity_service.journal.leases import checkpoints_of, lease_rows
+from activity_service.followers.followers import skipping
+from activity_service.followers.leases import checkpoints_of, lease_rows
+from activity_service.journal.checkpoints import NAME as READER
 from activity_service.journal.log import Entry, Journal
-from activity_service.journal.positions import NAME as READER
 from activity_service.runtime import Runtime, repeat
 from activity_service.times import MINUTE, SECOND
 

@@ -5,11 +5,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from dataclasses import replace
 from functools import partial
 
-from activity_service.budgets import budgets_of
-from activity_service.journal.followers import Duty, skipping
-from activity_service.journal.leases import Lease, lease_rows
+from activity_service.followers.followers import Duty, skipping
+from activity_service.followers.leases import Lease, lease_rows
+from activity_service.journal.checkpoints import NAME, position
 from activity_service.journal.log import Entry, Journal
-from activity_service.journal.positions import NAME, position
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_time
 

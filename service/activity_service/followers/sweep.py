@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from activity_service.journal.followers import Duty, skipping
-from activity_service.journal.leases import Lease
+from activity_service.followers.followers import Duty, skipping
+from activity_service.followers.leases import Lease
 from activity_service.runtime import Runtime
 from activity_service.store import Part, Row, Table
 from activity_service.times import SECOND

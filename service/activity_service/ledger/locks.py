@@ -16,9 +16,9 @@ from typing import Generic, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 from activity_service.errors import Unavailable
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.followers import skipping
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
 from activity_service.store import Key, Row, Swap, Table
 from activity_service.times import SECOND

@@ -2,8 +2,8 @@
 
 import structlog
 
-from activity_service.journal.clocks import report_fault
-from activity_service.journal.leases import Lease, checkpoints_of, lease_rows
+from activity_service.followers.clocks import report_fault
+from activity_service.followers.leases import Lease, checkpoints_of, lease_rows
 from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Put, Store

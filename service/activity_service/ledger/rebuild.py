@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 import structlog
 from prometheus_client import Counter
 
-from activity_service.budgets import budgets_of
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.followers import skipping
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import Ledger
+from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Put, Row
 

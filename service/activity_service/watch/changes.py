@@ -8,15 +8,15 @@ from dataclasses import replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from activity_service.errors import Unavailable
-from activity_service.journal.followers import skipping
-from activity_service.journal.heads import Head
-from activity_service.journal.ledger import Ledger
+from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
-from activity_service.journal.polling import Poller
-from activity_service.journal.roster import Roster
-from activity_service.journal.tail import TICK, Tail
+from activity_service.ledger.heads import Head
+from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
+from activity_service.watch.poller import Poller
+from activity_service.watch.roster import Roster
+from activity_service.watch.tail import TICK, Tail
 
 T = TypeVar("T")
 Watcher = Callable[[str, Head[T]], None]

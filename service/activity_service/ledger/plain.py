@@ -5,7 +5,7 @@ from typing import TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from activity_service.journal.kinds import Kind
+from activity_service.ledger.kinds import Kind
 from activity_service.times import SECOND
 
 

@@ -1,0 +1,5 @@
+"""Background work, shared among all instances.
+
+`followers` runs each duty for the shards whose `leases` it holds. `clocks` notices wrong ones.
+`sweep` walks whole tables.
+"""

@@ -1,0 +1,14 @@
+from activity_service.store import Table
+
+SHARD_LEASE = Table(
+    "shard_lease",
+    partition={"shard": int},
+    clustering={},
+    values={"ticket": str, "holder": str, "until": int, "checkpoints": str},
+    guard="ticket",
+)
+
+
+MEMBER = Table("member", partition={"role": str}, clustering={"id": str}, values={"until": int})
+
+TABLES = (SHARD_LEASE, MEMBER)
