@@ -17,8 +17,8 @@ from cassandra.query import BatchStatement
 from activity_service import server
 from activity_service.store.address import CassandraAddress, parse_address
 from activity_service.store.session import Session
+from activity_service.tracking.index.key_text import flatten
 from activity_service.tracking.merge import merge_patch
-from activity_service.tracking.values import flatten
 
 Document = dict[str, Any]
 

@@ -27,9 +27,9 @@ from activity_service.store import Store
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import Clock, system_clock
-from activity_service.tracking.batches import BatchRoutes
-from activity_service.tracking.operations import PollingRoutes
-from activity_service.tracking.routes import TrackingRoutes
+from activity_service.tracking.api.batches import BatchRoutes
+from activity_service.tracking.api.operations import PollingRoutes
+from activity_service.tracking.api.routes import TrackingRoutes
 from activity_service.users.routes import UserRoutes
 from activity_service.web import cors, openapi
 from activity_service.web.access import Access

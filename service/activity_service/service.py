@@ -30,13 +30,13 @@ from activity_service.statistics.counting import Counting
 from activity_service.statistics.reports import Reports
 from activity_service.tracking import notes
 from activity_service.tracking.deadlines import Deadlines
-from activity_service.tracking.finder import Finder
-from activity_service.tracking.repair import Repair
-from activity_service.tracking.retiring import Retiring
+from activity_service.tracking.index.effects import rebuild_of
+from activity_service.tracking.index.repair import Repair
+from activity_service.tracking.index.retire import Retiring
+from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
-from activity_service.tracking.writing import rebuild_of
 from activity_service.users.users import Users
 from activity_service.watch.changes import Changes
 from activity_service.watch.tail import Tail

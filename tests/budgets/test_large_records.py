@@ -8,7 +8,7 @@ import pytest
 from activity_service.app import SERVICE
 from activity_service.memory import budgets
 from activity_service.memory.budgets import MIB, budgets_of
-from activity_service.tracking import indexing
+from activity_service.tracking.index import declared as indexing
 from activity_service.tracking.tables import REQUEST
 from activity_service.web.paging import PAGE_BYTES, Paging
 from tests.live.clients import Events

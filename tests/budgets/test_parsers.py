@@ -18,10 +18,10 @@ from activity_service import jsontext
 from activity_service.errors import Problem, SetupError
 from activity_service.store.address import parse_address
 from activity_service.times import format_time, parse_time
-from activity_service.tracking.definitions import BOUNDS, parse_definition
-from activity_service.tracking.planning import Position, plan_for
-from activity_service.tracking.query import Condition, parse_query
+from activity_service.tracking.index.definitions import BOUNDS, parse_definition
 from activity_service.tracking.redaction import Redactor
+from activity_service.tracking.search.plan import Position, plan_for
+from activity_service.tracking.search.query import Condition, parse_query
 from activity_service.transfer.importing import check
 from activity_service.web.endpoints import parse_parameters
 from activity_service.web.paging import Paging

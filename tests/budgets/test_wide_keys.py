@@ -12,7 +12,8 @@ from activity_service.memory.budgets import MIB, budgets_of
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import system_clock
-from activity_service.tracking import keys, rules
+from activity_service.tracking import rules
+from activity_service.tracking.index import keys
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.budgets.test_all_at_once import CAP, CAPPED
 from tests.support.faults import FaultyStore

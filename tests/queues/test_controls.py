@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from activity_service.queues import depths
 from activity_service.store import Put
 from activity_service.times import HOUR, system_clock
-from activity_service.tracking.keys import queue_index, timer_value
+from activity_service.tracking.index.keys import queue_index, timer_value
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.queues.calls import claim, release, report
 from tests.support.faults import FaultyStore

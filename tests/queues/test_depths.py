@@ -7,7 +7,7 @@ from prometheus_client import REGISTRY
 from activity_service.followers.leases import checkpoints_of, lease_rows
 from activity_service.queues import depths, gauges
 from activity_service.tracking import outcomes
-from activity_service.tracking.keys import QUEUED
+from activity_service.tracking.index.keys import QUEUED
 from activity_service.tracking.tables import REQUEST_INDEX
 from tests.support.faults import FaultyStore
 from tests.support.waiting import eventually

@@ -12,7 +12,7 @@ from activity_service.statistics.counts import STEPS, Counts
 from activity_service.statistics.sums import Sums
 from activity_service.store.base import choices
 from activity_service.times import HOUR, MINUTE
-from activity_service.tracking.history import History
+from activity_service.tracking.index.value_days import History
 from activity_service.tracking.tables import INDEX_HISTORY, REQUEST_INDEX
 from activity_service.watch import changes
 from tests.live.clients import Events

@@ -9,7 +9,7 @@ from activity_service.app import SERVICE
 from activity_service.queues.tables import TRIGGER_INDEX
 from activity_service.store import Delete, Put
 from activity_service.times import HOUR, system_clock
-from activity_service.tracking.keys import queue_index, timer_value
+from activity_service.tracking.index.keys import queue_index, timer_value
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
 from tests.queues.calls import claim
 from tests.resilience.test_followers import rows_of

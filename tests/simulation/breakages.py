@@ -31,15 +31,15 @@ from activity_service.store import Swap
 from activity_service.times import day_number
 from activity_service.tracking import rules, work
 from activity_service.tracking.deadlines import Deadlines
-from activity_service.tracking.entities import Entities
-from activity_service.tracking.finder import Finder
-from activity_service.tracking.history import History
-from activity_service.tracking.query import Query
+from activity_service.tracking.entities.entities import Entities
+from activity_service.tracking.index.effects import IndexEffects
+from activity_service.tracking.index.repair import Repair
+from activity_service.tracking.index.value_days import History
 from activity_service.tracking.record import Work
-from activity_service.tracking.repair import Repair
-from activity_service.tracking.scanning import Scanner
+from activity_service.tracking.search.finder import Finder
+from activity_service.tracking.search.query import Query
+from activity_service.tracking.search.scanner import Scanner
 from activity_service.tracking.tables import REQUEST
-from activity_service.tracking.writing import IndexEffects
 from activity_service.watch.changes import Changes
 from activity_service.watch.tail import Tail
 from tests.simulation.audited import AuditedEngine

@@ -7,7 +7,7 @@ import pytest
 from activity_service.followers.tables import MEMBER
 from activity_service.store import Delete, Put
 from activity_service.times import system_clock
-from activity_service.tracking import backfill, keys
+from activity_service.tracking.index import backfill, keys
 from tests.support.faults import FaultyStore
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, answer, create, uuids

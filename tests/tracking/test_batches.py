@@ -2,7 +2,7 @@
 
 import json
 
-from activity_service.tracking import batches
+from activity_service.tracking.api import batches
 from tests.support.faults import FaultyStore
 from tests.tracking.calls import answer, create, find, fresh, listing, path, refusal, uuids
 

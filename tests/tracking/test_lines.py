@@ -6,7 +6,7 @@ import pytest
 
 from activity_service.store import Delete
 from activity_service.times import system_clock
-from activity_service.tracking import lines
+from activity_service.tracking.entities import lines
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX
 from tests.queues.calls import claim, release, report
 from tests.support.faults import FaultyStore

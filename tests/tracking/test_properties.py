@@ -8,10 +8,10 @@ from decimal import Decimal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from activity_service.tracking.keys import keys_of
+from activity_service.tracking.index.key_text import flatten, spell
+from activity_service.tracking.index.keys import keys_of
 from activity_service.tracking.merge import merge_data, merge_patch
 from activity_service.tracking.rules import create
-from activity_service.tracking.values import flatten, spell
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 

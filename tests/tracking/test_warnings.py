@@ -4,7 +4,7 @@ from activity_service.notifications.checks import _miss
 from activity_service.notifications.monitors import monitor_of
 from activity_service.store import Delete, Put
 from activity_service.times import system_clock
-from activity_service.tracking.catalog import INDEX, mark
+from activity_service.tracking.index.catalog import INDEX, mark
 from activity_service.tracking.tables import INDEX_NAME
 from tests.tracking.calls import REQUESTS, answer, create, indexed, update
 

@@ -9,8 +9,8 @@ from activity_service.feeds.posts import STATUSES, Post, Posts, Standing, posted
 from activity_service.feeds.templates import FORMATS, MAX_TEMPLATE_BYTES, Templates
 from activity_service.jsontext import JsonObject
 from activity_service.times import format_time
-from activity_service.tracking.grants import may_read_request
 from activity_service.tracking.ids import read_uuid
+from activity_service.tracking.search.grants import may_read_request
 from activity_service.web.access import ADMIN, READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import Label, Name, Object, Shape, Text, Time

@@ -14,7 +14,7 @@ from activity_service.live.presence import Presence, Span
 from activity_service.live.topics import Sink, Topic, Topics
 from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Ending, Runtime
-from activity_service.tracking.grants import hiding_indices
+from activity_service.tracking.search.grants import hiding_indices
 from activity_service.web.tokens import Token
 
 log = structlog.get_logger()

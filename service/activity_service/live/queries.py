@@ -13,14 +13,14 @@ from activity_service.live.records import rendering_of
 from activity_service.live.topics import Sink, Topic, persistently
 from activity_service.memory.budgets import LIGHT_BYTES, budgets_of
 from activity_service.runtime import Runtime
-from activity_service.tracking.finder import SMALL_PAGE_BYTES, Finder
-from activity_service.tracking.grants import as_granted, granted_queries, hiding_indices, may_query
-from activity_service.tracking.keys import built_in_texts
-from activity_service.tracking.labels import labels_asked, labels_of
+from activity_service.tracking.index.keys import built_in_texts
 from activity_service.tracking.notes import read_note
-from activity_service.tracking.planning import Position
-from activity_service.tracking.query import Query, parse_query
 from activity_service.tracking.record import Record
+from activity_service.tracking.search.finder import SMALL_PAGE_BYTES, Finder
+from activity_service.tracking.search.grants import as_granted, granted_queries, hiding_indices, may_query
+from activity_service.tracking.search.labels import labels_asked, labels_of
+from activity_service.tracking.search.plan import Position
+from activity_service.tracking.search.query import Query, parse_query
 from activity_service.watch.changes import Changes
 from activity_service.watch.roster import Roster
 from activity_service.web.endpoints import parse_parameters

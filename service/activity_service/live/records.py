@@ -8,10 +8,10 @@ from activity_service.live.topics import Sink, Topic, persistently
 from activity_service.live.values import Value, show_value
 from activity_service.names import require_name
 from activity_service.runtime import Runtime
-from activity_service.tracking.grants import may_read_request
+from activity_service.tracking.api.shapes import show
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.record import Record
-from activity_service.tracking.shapes import show
+from activity_service.tracking.search.grants import may_read_request
 from activity_service.tracking.steering import check_value_read
 from activity_service.watch.changes import Changes
 from activity_service.web.access import NOBODY

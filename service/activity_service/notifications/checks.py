@@ -17,9 +17,9 @@ from activity_service.notifications.tables import MONITOR_INDEX
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_time
 from activity_service.tracking import rules
-from activity_service.tracking.definitions import definition_named
-from activity_service.tracking.finder import SMALL_PAGE_BYTES, Finder
+from activity_service.tracking.index.definitions import definition_named
 from activity_service.tracking.record import COMPLETE
+from activity_service.tracking.search.finder import SMALL_PAGE_BYTES, Finder
 from activity_service.tracking.tracker import Tracker
 
 MISSES = Counter("activity_monitor_misses", "Times that a monitor went down.")

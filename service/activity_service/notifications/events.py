@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 from activity_service.errors import Invalid
 from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
-from activity_service.tracking.definitions import STATE, definition_named
-from activity_service.tracking.indexing import Indexing
-from activity_service.tracking.keys import UNSUCCESSFUL, Keying
-from activity_service.tracking.labels import labels_asked, labels_of
+from activity_service.tracking.index.declared import Indexing
+from activity_service.tracking.index.definitions import STATE, definition_named
+from activity_service.tracking.index.keys import UNSUCCESSFUL, Keying
 from activity_service.tracking.notes import CREATED, KIND, Milestone, read_note
-from activity_service.tracking.query import Query, parse_query
 from activity_service.tracking.record import COMPLETE, INITIATED, OUTCOMES, SUCCEEDED
+from activity_service.tracking.search.labels import labels_asked, labels_of
+from activity_service.tracking.search.query import Query, parse_query
 from activity_service.watch.roster import Roster
 from activity_service.web.endpoints import parse_parameters
 

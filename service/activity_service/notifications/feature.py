@@ -10,7 +10,7 @@ from activity_service.notifications.senders import Senders
 from activity_service.notifications.tables import DELIVERY, MONITOR_INDEX
 from activity_service.notifications.webhooks import Webhooks
 from activity_service.runtime import Runtime
-from activity_service.tracking.finder import Finder
+from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.tracker import Tracker
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from activity_service.notifications.deliveries import Delivery
-from activity_service.tracking.definitions import is_reserved
+from activity_service.tracking.index.definitions import is_reserved
 from activity_service.tracking.record import Record
 
 NAMED = 5

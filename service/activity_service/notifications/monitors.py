@@ -19,8 +19,8 @@ from activity_service.runtime import Runtime
 from activity_service.store import Bound, Put
 from activity_service.times import DAY, MINUTE, SECOND
 from activity_service.tracking import rules
-from activity_service.tracking.definitions import LISTS, path_of
-from activity_service.tracking.query import Query
+from activity_service.tracking.index.definitions import LISTS, path_of
+from activity_service.tracking.search.query import Query
 
 NEW, UP, DOWN = STATUSES = ("new", "up", "down")
 MISSED_RUN = "missed_run"

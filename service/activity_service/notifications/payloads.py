@@ -11,8 +11,8 @@ from activity_service.notifications.deliveries import Delivery, Summary
 from activity_service.notifications.webhooks import SECRET_PREFIX
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_optional, format_time
+from activity_service.tracking.api.shapes import show
 from activity_service.tracking.record import Record
-from activity_service.tracking.shapes import show
 
 MAX_DATA_BYTES = 64 * 1024
 _READS_AT_ONCE = 16

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 from activity_service.ledger.ledger import Ledger
 from activity_service.notifications.events import Matcher
 from activity_service.runtime import Runtime
-from activity_service.tracking.query import Query
+from activity_service.tracking.search.query import Query
 
 T = TypeVar("T")
 

@@ -17,9 +17,9 @@ from activity_service.notifications.registry import Registry
 from activity_service.notifications.tables import WEBHOOK
 from activity_service.runtime import Runtime
 from activity_service.times import DAY, SECOND
-from activity_service.tracking.query import Query
 from activity_service.tracking.record import Record
 from activity_service.tracking.redaction import Redactor
+from activity_service.tracking.search.query import Query
 
 MAX_WEBHOOKS = 500
 SECRET_PREFIX = "whsec_"

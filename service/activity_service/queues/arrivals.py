@@ -9,7 +9,7 @@ from activity_service.ledger.heads import Head
 from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound
-from activity_service.tracking.keys import queue_index, timer_value
+from activity_service.tracking.index.keys import queue_index, timer_value
 from activity_service.tracking.notes import read_note
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.tables import REQUEST_INDEX

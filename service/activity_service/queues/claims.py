@@ -16,8 +16,8 @@ from activity_service.queues.line import Job, Line
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Ending, Runtime
 from activity_service.times import MINUTE
+from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import Record
-from activity_service.tracking.repair import Repair
 from activity_service.tracking.tracker import Tracker
 from activity_service.watch.changes import Changes
 

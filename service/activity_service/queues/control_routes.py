@@ -7,8 +7,8 @@ from aiohttp import web
 from activity_service.queues.depths import MOST_COUNTED, Depths
 from activity_service.queues.pauses import Pauses
 from activity_service.queues.retries import Retries
-from activity_service.tracking.routes import ONE, reply_to_post, uuid_in
-from activity_service.tracking.shapes import Request
+from activity_service.tracking.api.routes import ONE, reply_to_post, uuid_in
+from activity_service.tracking.api.shapes import Request
 from activity_service.web.access import ADMIN, READ, WRITE
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import MAX_COUNT, Flag, Name, Number, Object, Shape, Whole

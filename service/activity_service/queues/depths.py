@@ -10,7 +10,7 @@ from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row
 from activity_service.times import SECOND
-from activity_service.tracking.keys import QUEUED, lease_index, queue_index, queued_text, timer_value
+from activity_service.tracking.index.keys import QUEUED, lease_index, queue_index, queued_text, timer_value
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.tables import REQUEST_INDEX
 

@@ -12,7 +12,7 @@ from activity_service.queues.depths import Depths
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
-from activity_service.tracking.catalog import Catalog
+from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.outcomes import MOST_QUEUES, OTHERS, QueueLabels
 
 JOBS = Gauge("activity_queue_jobs", "Jobs in a queue.", ["queue", "status"], multiprocess_mode="livemostrecent")

@@ -16,9 +16,9 @@ from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Row
 from activity_service.store.grouping import Grouper
 from activity_service.times import SECOND
-from activity_service.tracking.keys import queue_index, timer_value
+from activity_service.tracking.index.keys import queue_index, timer_value
+from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import INITIATED, Record
-from activity_service.tracking.repair import Repair
 from activity_service.tracking.tables import REQUEST_INDEX
 
 _MOST_A_ROUND = 200

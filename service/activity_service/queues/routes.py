@@ -6,10 +6,10 @@ from activity_service.errors import Invalid, OverLimit
 from activity_service.jsontext import Json, JsonObject, encode
 from activity_service.queues.claims import Claim, Claims
 from activity_service.times import micros
-from activity_service.tracking.catalog import Catalog
+from activity_service.tracking.api.routes import LEASE_TOKEN, ONE, lease_token, reply_with, uuid_in
+from activity_service.tracking.api.shapes import MAX_MESSAGE_BYTES, MAX_WAIT, Failure, Request, show
+from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.notes import without_details
-from activity_service.tracking.routes import LEASE_TOKEN, ONE, lease_token, reply_with, uuid_in
-from activity_service.tracking.shapes import MAX_MESSAGE_BYTES, MAX_WAIT, Failure, Request, show
 from activity_service.web.access import READ, WORK, WRITE
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Label, Number, Object, Part, Shape, Whole

@@ -12,10 +12,10 @@ from activity_service.queues.cron import next_tick
 from activity_service.queues.tables import TRIGGER_INDEX
 from activity_service.queues.triggers import AUTOMATIC, Trigger, Triggers
 from activity_service.runtime import Runtime
-from activity_service.tracking.finder import Finder
-from activity_service.tracking.indexing import TRIGGERED
-from activity_service.tracking.query import equal_to
+from activity_service.tracking.index.declared import TRIGGERED
 from activity_service.tracking.record import INITIATED
+from activity_service.tracking.search.finder import Finder
+from activity_service.tracking.search.query import equal_to
 from activity_service.tracking.tracker import Tracker
 
 log = structlog.get_logger()

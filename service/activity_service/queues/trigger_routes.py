@@ -16,12 +16,12 @@ from activity_service.queues.triggers import Trigger as Stored
 from activity_service.queues.triggers import Triggers
 from activity_service.runtime import Runtime
 from activity_service.times import format_optional
-from activity_service.tracking.finder import Finder
-from activity_service.tracking.indexing import TRIGGERED
-from activity_service.tracking.query import equal_to
+from activity_service.tracking.api.routes import list_requests, locations, reply_to_post
+from activity_service.tracking.api.shapes import Request, RequestList, show
+from activity_service.tracking.index.declared import TRIGGERED
 from activity_service.tracking.record import Record
-from activity_service.tracking.routes import list_requests, locations, reply_to_post
-from activity_service.tracking.shapes import Request, RequestList, show
+from activity_service.tracking.search.finder import Finder
+from activity_service.tracking.search.query import equal_to
 from activity_service.web.access import ADMIN, READ, WRITE
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import Flag, Name, Part, Shape, Text, Time

@@ -8,9 +8,9 @@ from activity_service.followers.leases import Lease
 from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row
-from activity_service.tracking.keys import DEADLINE, timer_value
+from activity_service.tracking.index.keys import DEADLINE, timer_value
+from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import INITIATED, Record
-from activity_service.tracking.repair import Repair
 from activity_service.tracking.tables import REQUEST_INDEX
 
 NAME = "deadlines"

@@ -1,7 +1,7 @@
 """How an update's `data` joins what is stored."""
 
 from activity_service.jsontext import Json, JsonObject
-from activity_service.tracking.definitions import LISTS, declared_in, parse_definition, texts_in
+from activity_service.tracking.index.definitions import LISTS, declared_in, parse_definition, texts_in
 
 
 def merge_patch(target: Json, patch: Json) -> Json:

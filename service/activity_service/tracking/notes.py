@@ -11,7 +11,7 @@ from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.kinds import Step
-from activity_service.tracking.keys import Keying, keying_of
+from activity_service.tracking.index.keys import Keying, keying_of
 from activity_service.tracking.record import Record
 
 KIND = "request"

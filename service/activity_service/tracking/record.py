@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from activity_service.jsontext import Json, JsonObject
 from activity_service.times import LATEST, SECOND
-from activity_service.tracking.indexing import Indexing, index
+from activity_service.tracking.index.declared import Indexing, index
 
 INITIATED, IN_PROGRESS, COMPLETE = STATES = (0, 1, 2)
 SUCCEEDED, FAILED, CANCELED = OUTCOMES = ("succeeded", "failed", "canceled")

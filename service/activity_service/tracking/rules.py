@@ -10,7 +10,7 @@ from activity_service.errors import Conflict, Invalid, OverLimit, TooLarge
 from activity_service.jsontext import Json, JsonObject, same
 from activity_service.times import format_time, micros
 from activity_service.tracking import attempts, work
-from activity_service.tracking.definitions import RECORD_FIELDS, parse_definition
+from activity_service.tracking.index.definitions import RECORD_FIELDS, parse_definition
 from activity_service.tracking.merge import merge_data
 from activity_service.tracking.record import (
     COMPLETE,

@@ -19,15 +19,15 @@ from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.settings import listed
 from activity_service.tracking import rules, steering, work
-from activity_service.tracking.catalog import Catalog
-from activity_service.tracking.definitions import LISTS, declared_in
-from activity_service.tracking.entities import Entities, ticket_held
-from activity_service.tracking.keys import keying_of, weight_of
-from activity_service.tracking.lines import Lines
+from activity_service.tracking.entities.entities import Entities, ticket_held
+from activity_service.tracking.entities.lines import Lines
+from activity_service.tracking.index.catalog import Catalog
+from activity_service.tracking.index.definitions import LISTS, declared_in
+from activity_service.tracking.index.effects import Requests
+from activity_service.tracking.index.keys import keying_of, weight_of
 from activity_service.tracking.record import Record
 from activity_service.tracking.redaction import Redactor, stored_forms
 from activity_service.tracking.tables import ENTITY_LOCK
-from activity_service.tracking.writing import Requests
 
 
 class Draft(NamedTuple):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from activity_service.ledger.ledger import Ledger
 from activity_service.tracking import attempts, rules
-from activity_service.tracking.indexing import Entity
+from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.record import Record
 from activity_service.users.users import User, folded
 

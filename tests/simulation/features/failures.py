@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from activity_service.times import format_time
-from activity_service.tracking.shapes import show
+from activity_service.tracking.api.shapes import show
 from tests.simulation.features.queues import Claim, Report
 from tests.simulation.features.tracking import index, operations
 from tests.simulation.features.tracking.sightings import COMPLETE, SECOND, moment

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from activity_service.feeds.posts import Post, posted_at
-from activity_service.tracking.shapes import Request, show
+from activity_service.tracking.api.shapes import Request, show
 from tests.simulation.history import Violation
 from tests.simulation.stage import Feature, Operation, exchange, new_uuid
 

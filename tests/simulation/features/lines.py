@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from activity_service.tracking.shapes import Request, show
+from activity_service.tracking.api.shapes import Request, show
 from tests.simulation.features.tracking import index, operations
 from tests.simulation.features.tracking.sightings import COMPLETE, SECOND
 from tests.simulation.history import Call, Violation

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from activity_service.queues.routes import show_claim
 from activity_service.runtime import Ending
 from activity_service.times import micros
-from activity_service.tracking.shapes import Request, show
+from activity_service.tracking.api.shapes import Request, show
 from tests.simulation.features.tracking.sightings import moment
 from tests.simulation.history import Violation
 from tests.simulation.stage import Feature, Operation, exchange, new_uuid

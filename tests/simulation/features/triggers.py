@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
 from activity_service.queues.triggers import Trigger
 from activity_service.times import MINUTE
-from activity_service.tracking.shapes import Request, show
+from activity_service.tracking.api.shapes import Request, show
 from tests.simulation.features.queues import NO_WORK_LOST, jobs_in
 from tests.simulation.history import Violation
 from tests.simulation.stage import Feature, Operation, exchange

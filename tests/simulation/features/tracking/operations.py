@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
-from activity_service.tracking.planning import Position
-from activity_service.tracking.query import parse_query
-from activity_service.tracking.shapes import Request, show
+from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.search.plan import Position
+from activity_service.tracking.search.query import parse_query
 from tests.simulation.stage import Operation, exchange
 
 _ALL = "/v1/requests"

@@ -12,11 +12,11 @@ from typing import Any, Protocol
 
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.times import EARLIEST, LATEST, parse_time
-from activity_service.tracking.definitions import BOUNDS, MAX_PARTS, STATE, Definition, property_of
-from activity_service.tracking.indexing import MAX_VALUE_BYTES, Indexing
-from activity_service.tracking.keys import QUEUED, UNSUCCESSFUL, queued_text
+from activity_service.tracking.index.declared import MAX_VALUE_BYTES, Indexing
+from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, STATE, Definition, property_of
+from activity_service.tracking.index.key_text import Scalar, normal, number, spell
+from activity_service.tracking.index.keys import QUEUED, UNSUCCESSFUL, queued_text
 from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED, OUTCOMES, STATES, SUCCEEDED
-from activity_service.tracking.values import Scalar, normal, number, spell
 
 MAX_COMBINATIONS = 256
 OWN_FIELDS = ("outcome", "queue")

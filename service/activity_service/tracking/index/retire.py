@@ -5,9 +5,9 @@ import asyncio
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Row, Table
 from activity_service.times import SECOND
-from activity_service.tracking.catalog import ANNOUNCEMENT_LIFE, TRUST, mark
+from activity_service.tracking.index.catalog import ANNOUNCEMENT_LIFE, TRUST, mark
+from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED
-from activity_service.tracking.repair import Repair
 from activity_service.tracking.tables import INDEX_DAY, REQUEST_INDEX
 
 _MOST_STRAYS = 10

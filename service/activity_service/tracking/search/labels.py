@@ -5,7 +5,7 @@ A request that a query matches has at least one of that query's labels.
 
 from collections.abc import Hashable, Mapping, Sequence
 
-from activity_service.tracking.query import Query
+from activity_service.tracking.search.query import Query
 
 
 def labels_of(state: int, texts: Mapping[str, Sequence[str]]) -> list[Hashable]:

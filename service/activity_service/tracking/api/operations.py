@@ -4,10 +4,10 @@ from aiohttp import web
 
 from activity_service.jsontext import JsonObject
 from activity_service.times import format_optional
+from activity_service.tracking.api.routes import OPERATIONS, reads_request, uuid_in
+from activity_service.tracking.api.shapes import Failure
 from activity_service.tracking.notes import without_details
 from activity_service.tracking.record import FAILED, IN_PROGRESS, SUCCEEDED, Record
-from activity_service.tracking.routes import OPERATIONS, reads_request, uuid_in
-from activity_service.tracking.shapes import Failure
 from activity_service.tracking.tracker import Tracker
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint

@@ -7,8 +7,8 @@ from functools import lru_cache
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Put
 from activity_service.times import DAY, SECOND, day_number
-from activity_service.tracking.definitions import definition_named
-from activity_service.tracking.keys import IndexKey
+from activity_service.tracking.index.definitions import definition_named
+from activity_service.tracking.index.keys import IndexKey
 from activity_service.tracking.tables import INDEX_HISTORY
 
 _PARTS = 2

@@ -9,17 +9,17 @@ from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import ROWS_A_READ
 from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
 from activity_service.runtime import Runtime
-from activity_service.tracking.backfill import Backfill
 from activity_service.tracking.deadlines import Deadlines
-from activity_service.tracking.definitions import is_reserved
-from activity_service.tracking.keys import has_key, keying_of
-from activity_service.tracking.planning import Plan, Position, plan_for
-from activity_service.tracking.query import Query
+from activity_service.tracking.index.backfill import Backfill
+from activity_service.tracking.index.definitions import is_reserved
+from activity_service.tracking.index.effects import rebuild_of
+from activity_service.tracking.index.keys import has_key, keying_of
+from activity_service.tracking.index.repair import Repair, key_of
 from activity_service.tracking.record import COMPLETE, STATES, Record
-from activity_service.tracking.repair import Repair, key_of
-from activity_service.tracking.scanning import Candidate, Scanner
+from activity_service.tracking.search.plan import Plan, Position, plan_for
+from activity_service.tracking.search.query import Query
+from activity_service.tracking.search.scanner import Candidate, Scanner
 from activity_service.tracking.tracker import Tracker
-from activity_service.tracking.writing import rebuild_of
 from activity_service.web.paging import PAGE_BYTES as PAGE_BYTES
 
 SMALL_PAGE_BYTES = 256 * 1024

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from activity_service.errors import Invalid, Problem
 from activity_service.tracking.ids import read_uuid
-from activity_service.tracking.query import OWN_FIELDS, Query, parse_query
+from activity_service.tracking.search.query import OWN_FIELDS, Query, parse_query
 from activity_service.web.endpoints import parse_parameters
 from activity_service.web.tokens import Token
 

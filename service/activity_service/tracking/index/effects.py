@@ -11,9 +11,9 @@ from activity_service.runtime import Runtime
 from activity_service.store import Delete, Put, Store, Swap
 from activity_service.times import SECOND
 from activity_service.tracking import rules
-from activity_service.tracking.catalog import Catalog
-from activity_service.tracking.indexing import Entity
-from activity_service.tracking.keys import IndexKey, expand, keying_of, keys_of, weight_of
+from activity_service.tracking.index.catalog import Catalog
+from activity_service.tracking.index.declared import Entity
+from activity_service.tracking.index.keys import IndexKey, expand, keying_of, keys_of, weight_of
 from activity_service.tracking.notes import KIND, Note, milestones_of
 from activity_service.tracking.outcomes import count_outcomes
 from activity_service.tracking.record import Record

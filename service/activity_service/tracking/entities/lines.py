@@ -21,12 +21,12 @@ from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row
 from activity_service.tracking import rules
-from activity_service.tracking.indexing import Entity
-from activity_service.tracking.keys import IndexKey, keying_of, line_index, timer_keys, timer_value
+from activity_service.tracking.api.shapes import show
+from activity_service.tracking.index.declared import Entity
+from activity_service.tracking.index.effects import put_key
+from activity_service.tracking.index.keys import IndexKey, keying_of, line_index, timer_keys, timer_value
 from activity_service.tracking.record import INITIATED, Record
-from activity_service.tracking.shapes import show
 from activity_service.tracking.tables import REQUEST_INDEX
-from activity_service.tracking.writing import put_key
 
 MAX_WAITING = 1000
 FRONT = 0

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from activity_service.errors import Invalid, OverLimit
 from activity_service.store import Bound, Row
 from activity_service.times import CursorTime
-from activity_service.tracking.definitions import BOUNDS, MAX_PARTS, STATE, Definition, definition_named
-from activity_service.tracking.keys import BUILT_IN, shard_of
-from activity_service.tracking.query import MAX_COMBINATIONS, Query, number_in
+from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, STATE, Definition, definition_named
+from activity_service.tracking.index.key_text import spell
+from activity_service.tracking.index.keys import BUILT_IN, shard_of
 from activity_service.tracking.record import OUTCOMES, Record
-from activity_service.tracking.values import spell
+from activity_service.tracking.search.query import MAX_COMBINATIONS, Query, number_in
 
 _MOST_SLICES = 4 * MAX_COMBINATIONS
 

@@ -8,9 +8,9 @@ from activity_service.memory.packing import as_held
 from activity_service.settings import MAX_TTL
 from activity_service.times import format_optional, format_time, system_clock
 from activity_service.tracking import attempts
-from activity_service.tracking.definitions import parse_definition
 from activity_service.tracking.ids import UUID_FORM, read_uuid
-from activity_service.tracking.keys import IndexKey
+from activity_service.tracking.index.definitions import parse_definition
+from activity_service.tracking.index.keys import IndexKey
 from activity_service.tracking.record import OUTCOMES, STATUSES, Moment, Record, Work
 from activity_service.tracking.record import Attempt as Logged
 from activity_service.web.fields import (

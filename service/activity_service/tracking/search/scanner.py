@@ -9,10 +9,10 @@ from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Store
 from activity_service.times import day_number
-from activity_service.tracking.catalog import Catalog
-from activity_service.tracking.indexing import MAX_VALUE_BYTES
-from activity_service.tracking.planning import Plan, Position, Slice
+from activity_service.tracking.index.catalog import Catalog
+from activity_service.tracking.index.declared import MAX_VALUE_BYTES
 from activity_service.tracking.record import COMPLETE
+from activity_service.tracking.search.plan import Plan, Position, Slice
 from activity_service.tracking.tables import REQUEST_INDEX
 
 _MOST_ROWS_A_ROUND = 1024

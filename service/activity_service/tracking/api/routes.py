@@ -5,19 +5,20 @@ from aiohttp import web
 from activity_service.errors import Forbidden
 from activity_service.jsontext import JsonObject
 from activity_service.times import CursorTime
-from activity_service.tracking import shapes, steering
+from activity_service.tracking import steering
+from activity_service.tracking.api import shapes
+from activity_service.tracking.api.shapes import Request, RequestList, show
 from activity_service.tracking.attempts import attempts_of
-from activity_service.tracking.definitions import is_reserved
-from activity_service.tracking.finder import Finder
-from activity_service.tracking.grants import as_granted, hiding_indices, may_query, may_read_request
+from activity_service.tracking.entities.lines import order_of
 from activity_service.tracking.ids import require_uuid
-from activity_service.tracking.indexing import RELATED
-from activity_service.tracking.keys import keys_of
-from activity_service.tracking.lines import order_of
-from activity_service.tracking.planning import Position
-from activity_service.tracking.query import Query, equal_to, parse_query
+from activity_service.tracking.index.declared import RELATED
+from activity_service.tracking.index.definitions import is_reserved
+from activity_service.tracking.index.keys import keys_of
 from activity_service.tracking.record import RUNNING, Record
-from activity_service.tracking.shapes import Request, RequestList, show
+from activity_service.tracking.search.finder import Finder
+from activity_service.tracking.search.grants import as_granted, hiding_indices, may_query, may_read_request
+from activity_service.tracking.search.plan import Position
+from activity_service.tracking.search.query import Query, equal_to, parse_query
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
 from activity_service.web.access import ADMIN, READ, WORK, WRITE

@@ -9,12 +9,12 @@ from activity_service.ledger.ledger import ROWS_A_READ, Ledger
 from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Row
-from activity_service.tracking.keys import IndexKey, expand, has_key, keying_of, weight_of
-from activity_service.tracking.lines import Lines
+from activity_service.tracking.entities.lines import Lines
+from activity_service.tracking.index.effects import release_lock
+from activity_service.tracking.index.keys import IndexKey, expand, has_key, keying_of, weight_of
 from activity_service.tracking.notes import read_note
 from activity_service.tracking.record import Record
 from activity_service.tracking.tables import REQUEST_INDEX
-from activity_service.tracking.writing import release_lock
 
 _MOST_IN_BACKGROUND = 8
 

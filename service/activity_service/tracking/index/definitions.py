@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import Json, JsonObject
-from activity_service.tracking.values import normal
+from activity_service.tracking.index.key_text import normal
 
 MAX_DEFINITIONS = 32
 MAX_PARTS = 8

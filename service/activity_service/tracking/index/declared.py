@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import Json, JsonObject, encode
-from activity_service.tracking.definitions import (
+from activity_service.tracking.ids import read_uuid
+from activity_service.tracking.index.definitions import (
     STATE,
     Definition,
     check_count,
@@ -15,8 +16,7 @@ from activity_service.tracking.definitions import (
     parse_definition,
     path_of,
 )
-from activity_service.tracking.ids import read_uuid
-from activity_service.tracking.values import Scalar, flatten, spell
+from activity_service.tracking.index.key_text import Scalar, flatten, spell
 
 MAX_KEYS = 1000
 MAX_VALUE_BYTES = 2048

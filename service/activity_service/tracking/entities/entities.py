@@ -14,8 +14,8 @@ from activity_service.ledger.locks import Held, Locks, places_in
 from activity_service.runtime import Runtime
 from activity_service.store import Row
 from activity_service.tracking import rules
-from activity_service.tracking.indexing import Entity
-from activity_service.tracking.lines import FRONT, Lines
+from activity_service.tracking.entities.lines import FRONT, Lines
+from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.record import CANCELED, Record
 
 

@@ -16,8 +16,8 @@ from activity_service.jsontext import JsonObject
 from activity_service.memory.budgets import LIGHT_BYTES, Account, Budget, budgets_of
 from activity_service.runtime import Runtime, cancel
 from activity_service.times import SECOND
-from activity_service.tracking.keys import keying_of, weight_of
-from activity_service.tracking.shapes import CreateParameters, Request
+from activity_service.tracking.api.shapes import CreateParameters, Request
+from activity_service.tracking.index.keys import keying_of, weight_of
 from activity_service.tracking.steering import check_post
 from activity_service.tracking.tracker import Draft, Tracker
 from activity_service.web.access import WRITE, Caller

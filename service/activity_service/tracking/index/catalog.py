@@ -22,9 +22,9 @@ from activity_service.errors import OverLimit, Unavailable, quoted
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Put, Row, Table
 from activity_service.times import MINUTE, SECOND
-from activity_service.tracking.definitions import MAX_PARTS, STATE, definition_named, is_reserved
-from activity_service.tracking.history import History
-from activity_service.tracking.keys import QUEUE_PREFIX, IndexKey
+from activity_service.tracking.index.definitions import MAX_PARTS, STATE, definition_named, is_reserved
+from activity_service.tracking.index.keys import QUEUE_PREFIX, IndexKey
+from activity_service.tracking.index.value_days import History
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
 
 MAX_NAMES = 1000

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from activity_service.times import day_number
-from activity_service.tracking.definitions import definition_named
-from activity_service.tracking.indexing import Entity
+from activity_service.tracking.index.declared import Entity
+from activity_service.tracking.index.definitions import definition_named
 from activity_service.tracking.record import CANCELED, COMPLETE, FAILED, INITIATED, Record
 
 DEADLINE = ",deadline"

@@ -1,0 +1,1 @@
+"""Requests over HTTP: `routes` and their `shapes`, `batches`, and long-running `operations`."""

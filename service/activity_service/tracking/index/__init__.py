@@ -1,0 +1,6 @@
+"""From a request to the keys by which it is found.
+
+What its `data` asks for: `definitions`, `key_text`, `declared`. The keys: `keys`.
+Writing them with a commit: `effects`. Where queries must look: `catalog`, `value_days`.
+Background tasks: `repair`, `retire`, `backfill`.
+"""
