@@ -16,7 +16,7 @@ from cassandra.query import BatchStatement
 
 from activity_service import server
 from activity_service.store.address import CassandraAddress, parse_address
-from activity_service.store.session import Session
+from activity_service.store.cassandra.session import Session
 from activity_service.tracking.index.key_text import flatten
 from activity_service.tracking.merge import merge_patch
 

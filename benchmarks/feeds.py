@@ -11,7 +11,7 @@ from activity_service.feeds.marks import mark
 from activity_service.feeds.tables import FEED_READER
 from activity_service.feeds.templates import FORMATS
 from activity_service.jsontext import dumps
-from activity_service.store.cassandra import CassandraStore
+from activity_service.store.cassandra.store import CassandraStore
 from benchmarks.load import Timings, in_parallel, one_by_one, report, report_slowdown
 from benchmarks.rig import Instance, Rig
 

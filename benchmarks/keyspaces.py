@@ -1,7 +1,7 @@
 """Drops a keyspace that a benchmark or a test made. Each of its tables takes some of the node's heap."""
 
 from activity_service.store.address import CassandraAddress, parse_address
-from activity_service.store.session import Session
+from activity_service.store.cassandra.session import Session
 
 
 async def drop_keyspace(url: str, timeout: float) -> None:

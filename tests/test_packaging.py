@@ -13,7 +13,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-from activity_service.store import migrations
+from activity_service.store.cassandra import migrations
 from tests.support.keyspaces import scratch_keyspace
 from tests.support.machine import CHECKOUT, clean_environment, free_port
 

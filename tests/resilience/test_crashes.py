@@ -10,7 +10,7 @@ import pytest
 
 from activity_service.app import SERVICE
 from activity_service.store.address import parse_address
-from activity_service.store.sqlite import SqliteStore
+from activity_service.store.sqlite.store import SqliteStore
 from activity_service.tables import TABLES
 from activity_service.times import DAY, system_clock
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX

@@ -10,7 +10,7 @@ from activity_service.journal.tables import JOURNAL
 from activity_service.notifications.tables import DELIVERY, DELIVERY_TIMER
 from activity_service.store import Delete, Put, Swap
 from activity_service.store.clauses import equal
-from activity_service.store.sqlite_engine import Engine, Exchange
+from activity_service.store.sqlite.engine import Engine, Exchange
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.simulation.features.tracking.index import NEVER_TOO_LITTLE, expiry_of, keys_of
 from tests.simulation.features.tracking.sightings import COMPLETE

@@ -2,7 +2,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from activity_service.store import Delete, Put, Table
-from activity_service.store.batching import pack
+from activity_service.store.cassandra.batching import pack
 
 NOTE = Table("note", partition={"book": int}, clustering={"page": int}, values={"text": str})
 

@@ -11,9 +11,10 @@ from structlog.testing import capture_logs
 
 from activity_service.errors import SetupError, Unavailable
 from activity_service.journal.tables import JOURNAL
-from activity_service.store import Put, connection
+from activity_service.store import Put
 from activity_service.store.address import parse_address
-from activity_service.store.framing import FrameReader, in_segments
+from activity_service.store.cassandra import connection
+from activity_service.store.cassandra.framing import FrameReader, in_segments
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from tests.support.cable import Cable

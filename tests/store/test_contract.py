@@ -11,7 +11,7 @@ from activity_service.journal.tables import JOURNAL
 from activity_service.store import Bound, Delete, Put, Swap
 from activity_service.store.base import Part
 from activity_service.store.opening import DEFAULT_SHARDS, open_store
-from activity_service.store.sqlite import SqliteStore
+from activity_service.store.sqlite.store import SqliteStore
 from activity_service.tables import TABLES
 from activity_service.times import system_clock
 from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX

@@ -2,7 +2,7 @@ import pytest
 
 from activity_service.errors import SetupError
 from activity_service.store.address import parse_address
-from activity_service.store.datacenters import check_choice
+from activity_service.store.cassandra.datacenters import check_choice
 from activity_service.store.opening import migrate, open_store
 from activity_service.tables import TABLES
 

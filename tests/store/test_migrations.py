@@ -6,11 +6,12 @@ import pytest
 from structlog.testing import capture_logs
 
 from activity_service.errors import SetupError, Unavailable
-from activity_service.store import Put, migrations
+from activity_service.store import Put
 from activity_service.store.address import parse_address
-from activity_service.store.migrations import Migration
+from activity_service.store.cassandra import migrations
+from activity_service.store.cassandra.migrations import Migration
+from activity_service.store.cassandra.session import Session
 from activity_service.store.opening import migrate, open_store
-from activity_service.store.session import Session
 from activity_service.tables import TABLES
 from activity_service.tracking.tables import INDEX_DAY
 from tests.support.cable import Cable

@@ -9,8 +9,8 @@ from activity_service.errors import SetupError, Unavailable
 from activity_service.followers.tables import SHARD_LEASE
 from activity_service.store import Swap
 from activity_service.store.address import parse_address
+from activity_service.store.cassandra.session import Session
 from activity_service.store.opening import migrate, open_store
-from activity_service.store.session import Session
 from activity_service.tables import TABLES
 from tests.support.cable import Cable
 from tests.support.nodes import launched

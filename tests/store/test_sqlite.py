@@ -8,11 +8,14 @@ import pytest
 from structlog.testing import capture_logs
 
 from activity_service.errors import SetupError, Unavailable
-from activity_service.store import Delete, Put, Swap, Table, sqlite, sqlite_engine, sqlite_statements
+from activity_service.store import Delete, Put, Swap, Table
 from activity_service.store.address import parse_address
-from activity_service.store.sqlite import SqliteStore
-from activity_service.store.sqlite_engine import Engine
-from activity_service.store.sqlite_file import has_wal_reset_bug
+from activity_service.store.sqlite import engine as sqlite_engine
+from activity_service.store.sqlite import statements as sqlite_statements
+from activity_service.store.sqlite import store as sqlite
+from activity_service.store.sqlite.engine import Engine
+from activity_service.store.sqlite.files import has_wal_reset_bug
+from activity_service.store.sqlite.store import SqliteStore
 from activity_service.times import system_clock
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST_INDEX
 from tests.support.waiting import ShiftedClock, eventually

@@ -7,8 +7,8 @@ import pytest
 
 from activity_service.errors import Unavailable
 from activity_service.store import Bound, Put, Table
-from activity_service.store.ranges import Slice
-from activity_service.store.session import met_too_many_tombstones
+from activity_service.store.cassandra.ranges import Slice
+from activity_service.store.cassandra.session import met_too_many_tombstones
 from tests.support.keyspaces import SCHEMA_TIMEOUT
 from tests.support.waiting import eventually
 

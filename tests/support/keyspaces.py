@@ -5,7 +5,7 @@ import secrets
 from contextlib import asynccontextmanager
 
 from activity_service.store import Delete, Swap
-from activity_service.store.cassandra import CassandraStore
+from activity_service.store.cassandra.store import CassandraStore
 from activity_service.tables import TABLES
 from benchmarks.keyspaces import drop_keyspace
 

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import structlog
 
 from activity_service.errors import SetupError, Unavailable
-from activity_service.store import migrations
 from activity_service.store.address import CassandraAddress, SqliteAddress, parse_address
 from activity_service.store.base import Store, Table
-from activity_service.store.cassandra import CassandraStore
-from activity_service.store.datacenters import join_datacenter
-from activity_service.store.session import Session, may_pass
-from activity_service.store.sqlite import SqliteStore
+from activity_service.store.cassandra import migrations
+from activity_service.store.cassandra.datacenters import join_datacenter
+from activity_service.store.cassandra.session import Session, may_pass
+from activity_service.store.cassandra.store import CassandraStore
+from activity_service.store.sqlite.store import SqliteStore
 
 log = structlog.get_logger()
 

@@ -16,9 +16,9 @@ from cassandra.metadata import Murmur3Token
 
 from activity_service.errors import Unavailable
 from activity_service.store.base import Bound, Key, Part, Row, Table, Value
+from activity_service.store.cassandra.ranges import Slice, Tokens
+from activity_service.store.cassandra.session import Session, met_too_many_tombstones
 from activity_service.store.clauses import equal, names, select, slice_of
-from activity_service.store.ranges import Slice, Tokens
-from activity_service.store.session import Session, met_too_many_tombstones
 
 Range = TypeVar("Range", Slice, Tokens)
 Read = Callable[[Range, int], Awaitable[list[Row]]]

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from activity_service.errors import SetupError, quoted
 from activity_service.store.address import CassandraAddress
-from activity_service.store.session import Session
+from activity_service.store.cassandra.session import Session
 
 
 async def join_datacenter(session: Session, address: CassandraAddress) -> str | None:

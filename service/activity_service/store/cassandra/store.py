@@ -21,11 +21,11 @@ from activity_service.store.base import (
     Value,
     choices,
 )
-from activity_service.store.batching import pack, partition_of
+from activity_service.store.cassandra.batching import pack, partition_of
+from activity_service.store.cassandra.isolating import IsolatingGrouper
+from activity_service.store.cassandra.range_reader import Scanner
+from activity_service.store.cassandra.session import Session
 from activity_service.store.clauses import equal, marks, names, select
-from activity_service.store.isolating import IsolatingGrouper
-from activity_service.store.scanning import Scanner
-from activity_service.store.session import Session
 
 _KEYS_A_READ = 20
 _READ_LANES = 2

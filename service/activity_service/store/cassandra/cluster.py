@@ -20,7 +20,7 @@ from cassandra.query import dict_factory
 
 from activity_service.errors import SetupError, quoted
 from activity_service.store.address import CassandraAddress
-from activity_service.store.connection import LoginFailed, Reactor
+from activity_service.store.cassandra.connection import LoginFailed, Reactor
 
 TIMEOUT = 6.0  # Just past Cassandra's own read time-out, whose error says more.
 

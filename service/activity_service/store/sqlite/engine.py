@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from activity_service.errors import SetupError
-from activity_service.store import sqlite_statements as statements
 from activity_service.store.base import Bound, Key, Mutation, Partitions, Put, Row, Swap, Table, Value, choices
 from activity_service.store.clauses import equal, marks, names, slice_of
+from activity_service.store.sqlite import statements as statements
 from activity_service.times import MINUTE, SECOND, Clock
 
 _APPLICATION_ID = 0x41435456  # "ACTV"

@@ -17,7 +17,7 @@ from cassandra import AuthenticationFailed
 from cassandra.connection import Connection, ConnectionException, ConnectionShutdown
 from cassandra.protocol import OptionsMessage, ProtocolHandler
 
-from activity_service.store.framing import FrameReader, in_segments
+from activity_service.store.cassandra.framing import FrameReader, in_segments
 
 _TIMER_TICK = 0.1
 _HEARTBEAT_EVERY = 2.5

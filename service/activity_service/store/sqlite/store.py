@@ -16,8 +16,8 @@ from activity_service.errors import SetupError, Unavailable
 from activity_service.store.base import WHOLE, Bound, Key, Mutation, Part, Partitions, Row, Store, Swap, Table, Value
 from activity_service.store.grouping import Grouper
 from activity_service.store.refusals import report_refusal
-from activity_service.store.sqlite_engine import Engine, Exchange
-from activity_service.store.sqlite_file import OpenFiles, create_private, has_wal_reset_bug
+from activity_service.store.sqlite.engine import Engine, Exchange
+from activity_service.store.sqlite.files import OpenFiles, create_private, has_wal_reset_bug
 from activity_service.times import Clock, system_clock
 
 log = structlog.get_logger()

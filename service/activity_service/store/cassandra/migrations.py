@@ -13,8 +13,8 @@ import structlog
 from activity_service.errors import SetupError, Unavailable
 from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Row
-from activity_service.store.datacenters import join_datacenter, require_clear_choice
-from activity_service.store.session import Session, may_pass
+from activity_service.store.cassandra.datacenters import join_datacenter, require_clear_choice
+from activity_service.store.cassandra.session import Session, may_pass
 from activity_service.times import system_clock
 
 log = structlog.get_logger()

@@ -17,7 +17,7 @@ from cassandra.query import BatchStatement, BatchType, BoundStatement
 from activity_service.errors import SetupError, Unavailable
 from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Rejected, Row
-from activity_service.store.cluster import TIMEOUT, Link, Unreachable
+from activity_service.store.cassandra.cluster import TIMEOUT, Link, Unreachable
 from activity_service.store.refusals import report_refusal
 
 log = structlog.get_logger()
