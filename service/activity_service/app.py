@@ -35,7 +35,7 @@ from activity_service.web import cors, openapi
 from activity_service.web.access import Access
 from activity_service.web.endpoints import Endpoint, Handler, endpoints_of
 from activity_service.web.gateway import Gateway
-from activity_service.web.operation import OperationRoutes
+from activity_service.web.probes import OperationRoutes
 
 SERVICE = web.AppKey("service", Service)
 GATEWAY = web.AppKey("gateway", Gateway)

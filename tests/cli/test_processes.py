@@ -4,7 +4,7 @@ import subprocess
 
 import psutil
 
-from activity_service.cli.processes import Family
+from activity_service.cli.run.processes import Family
 from tests.support.waiting import eventually
 
 DEPTH = 8

@@ -2,7 +2,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from activity_service.cli.wrapping import wrap
+from activity_service.cli.wrap import wrap
 from activity_service.wrapper.expressions import Expression, Mistake
 from activity_service.wrapper.loading import load
 from activity_service.wrapper.presets import PRESETS

@@ -9,20 +9,15 @@ Those that call a service: `inspecting`, `watching`, `changing`, `queues`, `webh
 import click
 
 from activity_service import __version__
-from activity_service.cli import (
-    changing,
-    demo,
-    inspecting,
-    monitors,
-    moving,
-    queues,
-    reindexing,
-    running,
-    serving,
-    watching,
-    webhooks,
-    wrapping,
-)
+from activity_service.cli import bulk as changing
+from activity_service.cli import demo, monitors, queues, webhooks
+from activity_service.cli import export as moving
+from activity_service.cli import reindex as reindexing
+from activity_service.cli import serve as serving
+from activity_service.cli import show as inspecting
+from activity_service.cli import watch as watching
+from activity_service.cli import wrap as wrapping
+from activity_service.cli.run import command as running
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})

@@ -13,7 +13,7 @@ from rich.text import Text
 from activity_service.cli import display
 from activity_service.cli.calling import FAILED, as_json, pairs_in, warn_unless_indexed, with_client
 from activity_service.cli.display import plain, printable
-from activity_service.cli.running import Seconds
+from activity_service.cli.run.command import Seconds
 from activity_service.client import AsyncClient, NoIndex, Request
 from activity_service.client.models import JsonObject
 

@@ -12,7 +12,7 @@ from activity_service.jsontext import JsonObject
 from activity_service.ledger.heads import Head
 from activity_service.queues import leasing
 from activity_service.queues.arrivals import Arrivals
-from activity_service.queues.line import Job, Line
+from activity_service.queues.dealer import Job, Line
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Ending, Runtime
 from activity_service.times import MINUTE

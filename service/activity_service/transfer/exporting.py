@@ -12,8 +12,8 @@ from msgspec import Raw
 from activity_service.errors import SetupError
 from activity_service.jsontext import encode
 from activity_service.service import Service
+from activity_service.transfer.envelope import END, FORMAT, End, Header, Line
 from activity_service.transfer.formats import version_for
-from activity_service.transfer.lines import END, FORMAT, End, Header, Line
 from activity_service.transfer.sections import SECTIONS
 
 

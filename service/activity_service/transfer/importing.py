@@ -12,7 +12,7 @@ import msgspec
 
 from activity_service.errors import Conflict, Problem, SetupError, quoted
 from activity_service.service import Service
-from activity_service.transfer.lines import END, FORMAT, VERSION, End, Header, Line
+from activity_service.transfer.envelope import END, FORMAT, VERSION, End, Header, Line
 from activity_service.transfer.rivals import Rivals
 from activity_service.transfer.sections import SECTIONS
 

@@ -21,9 +21,9 @@ from activity_service.web import cors
 from activity_service.web.access import NOBODY, Access, Caller
 from activity_service.web.admission import Admission, Share
 from activity_service.web.bodies import most_bytes, read_body
-from activity_service.web.delivery import PIECE_BYTES, deliver
 from activity_service.web.endpoints import Call, Endpoint, Handler, parse_parameters
 from activity_service.web.fields import Shape
+from activity_service.web.large_replies import PIECE_BYTES, deliver
 from activity_service.web.replies import refuse
 
 log = structlog.get_logger()

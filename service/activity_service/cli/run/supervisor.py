@@ -5,9 +5,9 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from activity_service.cli import processes
-from activity_service.cli.capturing import pass_on
 from activity_service.cli.display import printable
+from activity_service.cli.run import processes
+from activity_service.cli.run.capture import pass_on
 
 _PASSED_ON = ("SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
 _ENDING = ("SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT")

@@ -15,9 +15,9 @@ import click
 from click.core import ParameterSource
 
 from activity_service.cli.calling import explained, pairs_in, with_client
-from activity_service.cli.capturing import Capture, keep_beside
 from activity_service.cli.display import printable
-from activity_service.cli.supervising import Supervisor, noting_ending_signals, say
+from activity_service.cli.run.capture import Capture, keep_beside
+from activity_service.cli.run.supervisor import Supervisor, noting_ending_signals, say
 from activity_service.client import (
     ActivityError,
     AlreadyComplete,

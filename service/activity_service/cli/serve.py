@@ -11,7 +11,8 @@ from activity_service.store.address import parse_address
 @with_settings()
 def serve(settings: Settings) -> None:
     """Serve the API."""
-    from activity_service import server, workers
+    from activity_service import processes as workers
+    from activity_service import server
 
     _check_access(settings)
     if settings.workers > 1:

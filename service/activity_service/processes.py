@@ -18,7 +18,7 @@ from prometheus_client import multiprocess
 from activity_service import logs, server
 from activity_service.errors import SetupError
 from activity_service.settings import Settings
-from activity_service.web.operation import METRICS_FOLDER
+from activity_service.web.probes import METRICS_FOLDER
 
 log = structlog.get_logger()
 

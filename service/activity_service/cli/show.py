@@ -13,9 +13,9 @@ from rich.text import Text
 
 from activity_service.cli import display
 from activity_service.cli.calling import as_json, query_in, warn_about, with_client
-from activity_service.cli.capturing import kept_beside
 from activity_service.cli.display import plain, table
 from activity_service.cli.places import Place, places_of
+from activity_service.cli.run.capture import kept_beside
 from activity_service.client import AsyncClient, NotFound, Request
 from activity_service.client.models import JsonObject
 
