@@ -3,4 +3,10 @@
 Only `activity_service.client` is public. docs/architecture.md says where to start on the rest.
 """
 
+import sys
+
+from activity_service.moved import MovedModules
+
 __version__ = "1.1.0"
+
+sys.meta_path.append(MovedModules())

@@ -69,6 +69,9 @@ def _signature(function):
 def modules():
     found = pkgutil.walk_packages(activity_service.__path__, "activity_service.")
     names = {each.name for each in found} | {importlib.import_module("activity_service.schema").__name__}
+    if "activity_service.moved" in names:
+        moved = importlib.import_module("activity_service.moved").MOVED
+        names |= {importlib.import_module(f"activity_service.{name}").__name__ for name in moved}
     return dict.fromkeys(sorted(names), True)
 
 

@@ -1,23 +1,32 @@
-"""The command line.
+"""The command line, with a file for each command.
 
-Commands that run the service: `serving`, `demo`, with `options`.
-Those that open a store: `moving`, `reindexing`, with `stores`.
-Those that call a service: `inspecting`, `watching`, `changing`, `queues`, `webhooks`, `monitors`, with `calling`,
-`display` and `places`. The `run` command: `running`, `supervising`, `processes`, `capturing`.
+What the commands share: `options` for the service's settings, `stores` for those that open a store, and `calling`,
+`bulk`, `display` and `places` for those that call a service.
 """
 
 import click
 
 from activity_service import __version__
-from activity_service.cli import bulk as changing
-from activity_service.cli import demo, monitors, queues, webhooks
-from activity_service.cli import export as moving
-from activity_service.cli import reindex as reindexing
-from activity_service.cli import serve as serving
-from activity_service.cli import show as inspecting
-from activity_service.cli import watch as watching
-from activity_service.cli import wrap as wrapping
-from activity_service.cli.run import command as running
+from activity_service.cli import (
+    cancel,
+    demo,
+    export,
+    follow,
+    import_,
+    migrate,
+    monitors,
+    queues,
+    reindex,
+    retry,
+    serve,
+    show,
+    stats,
+    watch,
+    webhooks,
+    wrap,
+)
+from activity_service.cli.list import list_requests
+from activity_service.cli.run.command import run as run_command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -27,10 +36,8 @@ def main() -> None:
 
 
 for command in (
-    *(serving.serve, serving.migrate, serving.follow, demo.demo, moving.export, moving.import_),
-    *(reindexing.reindex, running.run, wrapping.wrap),
-    *(inspecting.list_requests, inspecting.show, watching.watch, inspecting.stats),
-    *(changing.cancel, changing.retry, queues.queues, queues.pause, queues.resume),
-    *(webhooks.webhooks, monitors.monitors),
+    *(serve.serve, migrate.migrate, follow.follow, demo.demo, export.export, import_.import_, reindex.reindex),
+    *(run_command, wrap.wrap, list_requests, show.show, watch.watch, stats.stats, cancel.cancel, retry.retry),
+    *(queues.queues, queues.pause, queues.resume, webhooks.webhooks, monitors.monitors),
 ):
     main.add_command(command)

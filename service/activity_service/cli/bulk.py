@@ -1,4 +1,4 @@
-"""`cancel` and `retry`: of the requests that are named, or of all that a query finds."""
+"""Makes one change, such as a cancel, to the requests that are named or to all that a query finds."""
 
 import asyncio
 import json
@@ -8,15 +8,13 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import click
 
 from activity_service.cli import display
-from activity_service.cli.calling import as_json, exit_code_of, explained, query_in, warn_about, with_client
+from activity_service.cli.calling import exit_code_of, explained, query_in, warn_about
 from activity_service.client import ActivityError, AlreadyComplete, AsyncClient, Conflict, NotFound, Request
-from activity_service.client.asynchronous import retry_once
 
 _AT_ONCE = 8
 
@@ -38,68 +36,7 @@ class Change:
     make: Callable[[str], Awaitable[Result]]
 
 
-@click.command()
-@click.argument("uuid", metavar="UUID... | PATH=VALUE...")
-@click.argument("more", nargs=-1, metavar="")
-@yes
-@as_json
-@with_client
-async def cancel(service: AsyncClient, uuid: str, more: Sequence[str], yes: bool, as_json: bool) -> int | None:
-    """Cancel requests: by uuid, or all in flight that a query finds."""
-    change = Change("Cancel", "Canceled", lambda each: each.in_flight, partial(_cancel, service))
-    return await _apply(service, change, [uuid, *more], {"in_flight": ["true"]}, yes, as_json)
-
-
-@click.command()
-@click.argument("subjects", nargs=-1, metavar="UUID... | PATH=VALUE...")
-@click.option("--failed", is_flag=True, help="With no query, all failed work. A query means failed work by default.")
-@click.option("--secrets", type=click.File("rb"), help="A JSON object, for work whose secrets were erased. - is stdin.")
-@yes
-@as_json
-@with_client
-async def retry(
-    service: AsyncClient, subjects: Sequence[str], failed: bool, secrets: IO[bytes] | None, yes: bool, as_json: bool
-) -> int | None:
-    """Run failed or canceled queued work again, as new requests: by uuid, or all that a query finds."""
-    if not (subjects or failed):
-        raise click.UsageError("Give a uuid, a query such as queue=emails, or --failed.")
-    if failed and any(each.startswith("outcome=") and each != "outcome=failed" for each in subjects):
-        raise click.UsageError("--failed means outcome=failed. Leave it out, or the other outcome.")
-    given = _secrets_in(secrets) if secrets else None
-    change = Change("Retry", "Retried", _is_retryable, partial(_retry, service, given))
-    return await _apply(service, change, subjects, {"outcome": ["failed"]}, yes, as_json)
-
-
-async def _cancel(service: AsyncClient, uuid: str) -> Result:
-    """The service answers a repeated cancel as it did the first, so only a read tells them apart."""
-    is_new = (await service.get(uuid)).in_flight
-    request = await service.cancel(uuid)
-    return Result(request, is_new, f"Canceled {request.uuid}." if is_new else f"{request.uuid} was canceled before.")
-
-
-async def _retry(service: AsyncClient, secrets: dict[str, Any] | None, uuid: str) -> Result:
-    request, is_new = await retry_once(service, uuid, secrets)
-    if is_new:
-        return Result(request, True, f"Retried {request.retry_of} as {request.uuid}.")
-    return Result(request, False, f"{request.retry_of} was retried before, as {request.uuid} ({request.status}).")
-
-
-def _is_retryable(request: Request) -> bool:
-    return request.queue is not None and request.outcome in ("failed", "canceled")
-
-
-def _secrets_in(file: IO[bytes]) -> dict[str, Any]:
-    try:
-        secrets = json.load(file)
-        json.dumps(secrets, allow_nan=False, ensure_ascii=False).encode()
-    except (ValueError, RecursionError):
-        secrets = None
-    if not isinstance(secrets, dict):
-        raise click.BadParameter('the file must hold a JSON object, as in {"token": "s3"}.', param_hint="--secrets")
-    return secrets
-
-
-async def _apply(
+async def apply_change(
     service: AsyncClient,
     change: Change,
     subjects: Sequence[str],

@@ -1,4 +1,4 @@
-"""`export` and `import`."""
+"""`export`."""
 
 from collections import Counter
 from functools import partial
@@ -12,12 +12,12 @@ from activity_service.errors import SetupError
 from activity_service.settings import Settings
 from activity_service.store.address import SqliteAddress, parse_address
 
-_SETTINGS = (*WRITER_SETTINGS, "feed_max_age", "post_max_age")
+TRANSFER_SETTINGS = (*WRITER_SETTINGS, "feed_max_age", "post_max_age")
 
 
 @click.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@with_settings(*_SETTINGS)
+@with_settings(*TRANSFER_SETTINGS)
 def export(settings: Settings, file: Path) -> None:
     """Write everything durable to FILE, as JSON Lines. It holds the secrets of queued work and of triggers."""
     from activity_service.transfer.exporting import export_to
@@ -29,21 +29,9 @@ def export(settings: Settings, file: Path) -> None:
     if isinstance(address, SqliteAddress) and file.resolve() == address.path.resolve():
         raise SetupError(f"{file} is the store itself. Export to another file.")
     counts = work_on_store(settings, "Exporting", None, partial(export_to, file))
-    click.echo(f"Exported {_listed(counts)} to {file}.")
+    click.echo(f"Exported {counted(counts)} to {file}.")
 
 
-@click.command("import")
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@with_settings(*_SETTINGS)
-def import_(settings: Settings, file: Path) -> None:
-    """Read an export into a store. The whole file is checked first, and it is safe to run again."""
-    from activity_service.transfer.importing import check, import_from
-
-    checked = check(file)
-    counts = work_on_store(settings, "Importing", checked.items, partial(import_from, checked))
-    click.echo(f"The store has the file's {_listed(counts)}.")
-
-
-def _listed(counts: Counter[str]) -> str:
+def counted(counts: Counter[str]) -> str:
     kinds = ", ".join(f"{kind} {count:,}" for kind, count in sorted(counts.items()))
     return f"{counts.total():,} items ({kinds})" if counts else "0 items"
