@@ -13,7 +13,7 @@ from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime, cancel
 from activity_service.settings import Settings
 from activity_service.statistics.counting import Counting
-from activity_service.statistics.counts import STEPS, Counts
+from activity_service.statistics.counts import RESOLUTIONS, Counts
 from activity_service.store import Row
 from activity_service.store.opening import migrate
 from activity_service.tables import TABLES
@@ -92,7 +92,7 @@ async def counting(rig: Rig) -> None:
                 ("minute", late - at * MINUTE) for at in range(1, 60)
             ]
             for name in names:
-                await store.write([STEPS[step].put(name, moment, Counts(1)) for step, moment in past])
+                await store.write([RESOLUTIONS[step].put(name, moment, Counts(1)) for step, moment in past])
 
             async def counted(*arguments: Any, **options: Any) -> list[Row]:
                 found = await scan(*arguments, **options)

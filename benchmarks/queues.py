@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 from typing import Any
 
-from activity_service.statistics.counts import OVERALL, STEPS, Counts
+from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts
 from activity_service.times import format_time, parse_time
 from benchmarks.load import Timings, in_parallel, in_turns, one_by_one, report_rates, report_slowdown
 from benchmarks.rig import Instance, Refused, Rig
@@ -72,10 +72,10 @@ async def statistics(rig: Rig) -> None:
     instance, end = await rig.service(store), parse_time("2026-01-01T00:00:00Z")
     spans = {"day": 365, "minute": 60}
     async with rig.opened(store) as opened:
-        starts = ((STEPS[name], number) for name, count in spans.items() for number in range(1, count + 1))
+        starts = ((RESOLUTIONS[name], number) for name, count in spans.items() for number in range(1, count + 1))
         await opened.write([step.put(OVERALL, end - number * step.length, Counts(9, 8, 1)) for step, number in starts])
     routes = (
-        f"/v1/stats?step={name}&from={format_time(end - count * STEPS[name].length)}&to={format_time(end)}"
+        f"/v1/stats?step={name}&from={format_time(end - count * RESOLUTIONS[name].length)}&to={format_time(end)}"
         for name, count in spans.items()
     )
     year, hour = await one_by_one(*(partial(instance.call, "GET", route) for route in routes), times=200)

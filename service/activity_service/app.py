@@ -28,14 +28,14 @@ from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import Clock, system_clock
 from activity_service.tracking.api.batches import BatchRoutes
-from activity_service.tracking.api.operations import PollingRoutes
+from activity_service.tracking.api.operations import OperationRoutes
 from activity_service.tracking.api.routes import TrackingRoutes
 from activity_service.users.routes import UserRoutes
 from activity_service.web import cors, openapi
 from activity_service.web.access import Access
 from activity_service.web.endpoints import Endpoint, Handler, endpoints_of
 from activity_service.web.gateway import Gateway
-from activity_service.web.probes import OperationRoutes
+from activity_service.web.probes import ProbeRoutes
 
 SERVICE = web.AppKey("service", Service)
 GATEWAY = web.AppKey("gateway", Gateway)
@@ -91,7 +91,7 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
     features: list[object] = [
         TrackingRoutes(service.tracker, service.finder, service.waiter),
         BatchRoutes(runtime, service.tracker),
-        PollingRoutes(service.tracker),
+        OperationRoutes(service.tracker),
         QueueRoutes(service.claims, service.tracker.catalog),
         ControlRoutes(service.claims.pauses, service.depths, service.retries),
         RetryRoutes(service.tracker.ledger),
@@ -108,6 +108,6 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         AudienceRoutes(feeds.audiences),
         DashboardRoutes(),
     ]
-    operation = OperationRoutes(service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url))
-    routes = [route for group in (*(features if api else ()), operation) for route in endpoints_of(group)]
+    probes = ProbeRoutes(service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url))
+    routes = [route for group in (*(features if api else ()), probes) for route in endpoints_of(group)]
     return routes

@@ -50,7 +50,7 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 class _Runner(web.AppRunner):
     async def _make_server(self) -> web.Server:
         plain, runtime = await super()._make_server(), self.app[SERVICE].runtime
-        return Server(plain, runtime.settings, budgets_of(runtime).heads)
+        return Server(plain, runtime.settings, budgets_of(runtime).headers)
 
     async def cleanup(self) -> None:
         """aiohttp stops reading as soon as it shuts down, which would strand a call whose body is still arriving."""

@@ -8,11 +8,11 @@ import pytest
 
 from activity_service.journal.tables import JOURNAL
 from activity_service.queues import arrivals, claims
-from activity_service.statistics.counts import STEPS, Counts
+from activity_service.statistics.counts import RESOLUTIONS, Counts
 from activity_service.statistics.sums import Sums
 from activity_service.store.base import choices
 from activity_service.times import HOUR, MINUTE
-from activity_service.tracking.index.value_days import History
+from activity_service.tracking.index.value_days import ValueDays
 from activity_service.tracking.tables import INDEX_HISTORY, REQUEST_INDEX
 from activity_service.watch import changes
 from tests.live.clients import Events
@@ -54,7 +54,7 @@ async def test_what_the_first_release_stored_is_found_before_the_backfill_and_ch
     faulty.upgraded = True
     api = await serve(store=faulty, followers=False)
     with monkeypatch.context() as patch:
-        patch.setattr(History, "puts_for", lambda *_, **__: [])
+        patch.setattr(ValueDays, "puts_for", lambda *_, **__: [])
         own = await fill(api)
     assert await find(api, QUERIES[0]) == [own[0]["uuid"]]
     follower = await serve(store=faulty)
@@ -98,13 +98,13 @@ async def test_idle_watcher_and_waiting_claim_hear_of_another_instance(serve, st
 
 
 async def test_counting_does_not_read_again_what_all_shards_have_passed(serve, store):
-    faulty, step = FaultyStore(store), STEPS["minute"]
+    faulty, step = FaultyStore(store), RESOLUTIONS["minute"]
     sums, hour = Sums((await serve(store=faulty, followers=False)).service.runtime), 1000 * HOUR
 
     async def total_at(minute, counted, created=1):
         moment, written = hour + minute * MINUTE, {"q": Counts(created)}
         await store.write([step.put("q", moment, written["q"])])
-        return (await sums.of(STEPS["hour"], step, written, moment, hour + counted * MINUTE))["q"].created
+        return (await sums.of(RESOLUTIONS["hour"], step, written, moment, hour + counted * MINUTE))["q"].created
 
     assert [await total_at(minute, counted=minute - 1) for minute in range(10)] == list(range(1, 11))
     assert faulty.calls[-1].start.key == (hour + 7 * MINUTE,)

@@ -34,7 +34,7 @@ from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.entities.entities import Entities
 from activity_service.tracking.index.effects import IndexEffects
 from activity_service.tracking.index.repair import Repair
-from activity_service.tracking.index.value_days import History
+from activity_service.tracking.index.value_days import ValueDays
 from activity_service.tracking.record import Work
 from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.search.query import Query
@@ -352,13 +352,13 @@ def watched_rows_not_polled(patch):
 
 
 def earlier_days_left_out_of_the_history(patch):
-    puts_for = History.puts_for
+    puts_for = ValueDays.puts_for
 
     def only_the_latest(history, keys, **options):
         today = day_number(history._runtime.clock())
         return puts_for(history, [key for key in keys if key.day >= today - 1], **options)
 
-    patch.setattr(History, "puts_for", only_the_latest)
+    patch.setattr(ValueDays, "puts_for", only_the_latest)
 
 
 def open_minute_remembered_as_settled(patch):

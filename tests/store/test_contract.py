@@ -9,7 +9,7 @@ import pytest
 from activity_service.errors import Unavailable
 from activity_service.journal.tables import JOURNAL
 from activity_service.store import Bound, Delete, Put, Swap
-from activity_service.store.base import Part
+from activity_service.store.base import TablePart
 from activity_service.store.opening import DEFAULT_SHARDS, open_store
 from activity_service.store.sqlite.store import SqliteStore
 from activity_service.tables import TABLES
@@ -179,7 +179,7 @@ async def test_the_parts_of_a_walk_share_no_row_and_miss_none(store):
     parts = []
     for number in range(5):
         found = []
-        while rows := await store.walk(JOURNAL, after=found[-1] if found else None, limit=2, part=Part(number, 5)):
+        while rows := await store.walk(JOURNAL, after=found[-1] if found else None, limit=2, part=TablePart(number, 5)):
             found += map(JOURNAL.key_of, rows)
         parts.append(found)
     assert sorted(itertools.chain(*parts)) == keys

@@ -9,7 +9,7 @@ from tests.wrapper.servers import Gate, Stall, cancel, ended, file_for, one_stor
 START = "/servers/db1/tasks"
 
 # Whose call is held, which call that is, how many tasks have been started, and how the request ends.
-STEPS = {
+RESOLUTIONS = {
     "request_made": ("after", lambda method, path, _: (method, path) == ("POST", "/v1/requests"), 0, "start_unknown"),
     "api_called": ("api", lambda method, *_: method == "POST", 1, "start_unknown"),
     "api_answered": ("before", lambda _, __, body: b'"task_id"' in body, 1, "start_unknown"),
@@ -27,13 +27,13 @@ async def gate(api, listen):
 
 @pytest.mark.parametrize(
     ("step", "store_url"),
-    [*((step, "sqlite") for step in STEPS), ("poll_sent", "cassandra")],
+    [*((step, "sqlite") for step in RESOLUTIONS), ("poll_sent", "cassandra")],
     indirect=["store_url"],
 )
 async def test_a_kill_at_any_step_repeats_no_start_and_leaves_no_entity_busy(
     api, gate, upstream, spawn_wrapper, wrap, step
 ):
-    place, matches, starts, end = STEPS[step]
+    place, matches, starts, end = RESOLUTIONS[step]
     stall, text = Stall(matches), file_for(upstream.url, lease=2)
     setattr(*((upstream, "stall") if place == "api" else (gate, place)), stall)
     upstream.answer = lambda _: upstream.tasks[0].update(status="done") if upstream.tasks else None

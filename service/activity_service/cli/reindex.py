@@ -29,11 +29,11 @@ def reindex(settings: Settings) -> None:
 
 async def _rebuild_all(service: "Service", advance: Callable[[int], None]) -> Counter[str]:
     from activity_service.ledger.rebuild import PAGE
-    from activity_service.store import Part
+    from activity_service.store import TablePart
 
     store, counts = service.runtime.store, Counter[str]()
 
-    async def walk(rebuild: "Rebuild[Any]", part: Part) -> None:
+    async def walk(rebuild: "Rebuild[Any]", part: TablePart) -> None:
         after = None
         while rows := await store.walk(rebuild.table, after=after, limit=PAGE, part=part):
             counts.update(keys=await rebuild.mend(rows), records=len(rows))
@@ -41,5 +41,5 @@ async def _rebuild_all(service: "Service", advance: Callable[[int], None]) -> Co
             after = rebuild.table.key_of(rows[-1])
 
     for rebuild in service.rebuilds:
-        await asyncio.gather(*(walk(rebuild, Part(number, _PARTS_AT_ONCE)) for number in range(_PARTS_AT_ONCE)))
+        await asyncio.gather(*(walk(rebuild, TablePart(number, _PARTS_AT_ONCE)) for number in range(_PARTS_AT_ONCE)))
     return counts

@@ -16,7 +16,7 @@ from activity_service.client.held import AsyncJob, AsyncTracked
 from activity_service.client.lines import LEAVES_WITHIN
 from activity_service.client.models import Fields, Id, Json, JsonObject, OnConflict, Request
 from activity_service.client.signals import stopping_on_signals
-from activity_service.client.worker import Ending
+from activity_service.client.worker import JobEnding
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -70,17 +70,17 @@ def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> Non
             thread.join()
 
 
-def _in_a_thread(work: Callable[[], Json]) -> asyncio.Future[Ending]:
+def _in_a_thread(work: Callable[[], Json]) -> asyncio.Future[JobEnding]:
     """Unlike a pool's thread, it doesn't keep the process from exiting."""
-    future: Future[Ending] = Future()
+    future: Future[JobEnding] = Future()
     future.set_running_or_notify_cancel()
 
     def run() -> None:
         process = os.getpid()
         try:
-            ending = Ending(work())
+            ending = JobEnding(work())
         except BaseException as error:
-            ending = Ending(error=error)
+            ending = JobEnding(error=error)
         ending.exit_if_forked_from(process)
         future.set_result(ending)
 

@@ -25,7 +25,7 @@ _LONGEST_HOST = 240
 
 
 @dataclass(frozen=True)
-class Ending:
+class JobEnding:
     """How a handler ended. It is passed as a value, because futures and tasks can't carry every exception."""
 
     result: Json = None
@@ -52,7 +52,7 @@ class Worker:
         self._lease = lease
         self._retry_delay = retry_delay
         self._grace = grace
-        self._left_behind: set[asyncio.Task[Ending]] = set()
+        self._left_behind: set[asyncio.Task[JobEnding]] = set()
 
     async def run(self, concurrency: int, stop: asyncio.Event) -> None:
         """If one lane meets an error that no retry would cure, the others finish their jobs before it is raised."""
@@ -101,10 +101,10 @@ class Worker:
         if job.lost.is_set():
             log.info("Job %s was canceled, or its lease was lost", job.uuid)
         elif job.request.in_flight:
-            ending = Ending(error=asyncio.CancelledError()) if handling.cancelled() else handling.result()
+            ending = JobEnding(error=asyncio.CancelledError()) if handling.cancelled() else handling.result()
             await _insist(hold, self._report_of(job, ending))
 
-    async def _stop(self, handling: asyncio.Task[Ending], job: AsyncJob) -> None:
+    async def _stop(self, handling: asyncio.Task[JobEnding], job: AsyncJob) -> None:
         if handling.cancel():
             await asyncio.wait([handling], timeout=self._grace)
         if not handling.done():
@@ -113,7 +113,7 @@ class Worker:
             self._left_behind.add(handling)
             handling.add_done_callback(self._left_behind.discard)
 
-    def _report_of(self, job: AsyncJob, ending: Ending) -> Callable[[], Awaitable[object]]:
+    def _report_of(self, job: AsyncJob, ending: JobEnding) -> Callable[[], Awaitable[object]]:
         if ending.error is None:
             job.result = job.result if ending.result is None else ending.result
             return partial(succeed, job)
@@ -133,16 +133,16 @@ def worker_name() -> str:
     return f"{host}:{os.getpid()}"
 
 
-async def _ending_of(handler: Handler, job: AsyncJob) -> Ending:
+async def _ending_of(handler: Handler, job: AsyncJob) -> JobEnding:
     process = os.getpid()
     try:
         called = handler(job)
         if not inspect.isawaitable(called):
             raise TypeError("The handler is not a coroutine function. Use Client.work for it.")
         result = await called
-        ending = result if isinstance(result, Ending) else Ending(result)
+        ending = result if isinstance(result, JobEnding) else JobEnding(result)
     except BaseException as error:
-        ending = Ending(error=error)
+        ending = JobEnding(error=error)
     ending.exit_if_forked_from(process)
     return ending
 

@@ -29,7 +29,7 @@ from activity_service.feeds.summaries import Summaries
 from activity_service.feeds.tables import INBOX, INBOX_KEYS
 from activity_service.feeds.templates import fallbacks
 from activity_service.followers.followers import SKIPPED, Duty, SharedScan
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.jsontext import JsonObject, dumps
 from activity_service.runtime import Runtime, cancel
 from activity_service.store import Bound, Row
@@ -78,7 +78,7 @@ class FanOut:
         self._first_keys = SharedScan(lambda shards: self._store.scan(INBOX_KEYS, (shards,), limit=self._batch))
         self._counted: dict[int, int] = {}
 
-    async def _take_batch(self, lease: Lease) -> bool:
+    async def _take_batch(self, lease: ShardLease) -> bool:
         keys, now = await self._first_keys(lease.shard), self._runtime.clock()
         await self._count(lease, len(keys), now)
         due = [(key["due"], key["id"]) for key in keys if key["due"] <= now]
@@ -94,7 +94,7 @@ class FanOut:
                     return False
         return len(due) == self._batch
 
-    async def _count(self, lease: Lease, seen: int, now: int) -> None:
+    async def _count(self, lease: ShardLease, seen: int, now: int) -> None:
         if seen < self._batch:
             lease.checkpoints[_BACKLOG] = seen
         elif now > self._counted.get(lease.shard, 0) + _COUNT_EVERY:

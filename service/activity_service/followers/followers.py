@@ -12,7 +12,7 @@ from prometheus_client import Counter, Gauge
 
 from activity_service.errors import OutOfMemory, Unavailable
 from activity_service.followers.clocks import ClockWatch, Renewals
-from activity_service.followers.leases import LEASE_TIME, Lease, checkpoints_of, lease_rows
+from activity_service.followers.leases import LEASE_TIME, ShardLease, checkpoints_of, lease_rows
 from activity_service.followers.tables import MEMBER
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime, cancel, repeat
@@ -41,7 +41,7 @@ _TICK = 2.0
 class Duty:
     name: str
     every: float
-    run: Callable[[Lease], Awaitable[bool]]
+    run: Callable[[ShardLease], Awaitable[bool]]
     """Does a bounded amount of work, and returns True if more is waiting."""
     alone: bool = False
     """Runs once for the whole cluster, with the holder of shard 0."""
@@ -96,7 +96,7 @@ class Followers:
         self._runtime = runtime
         self._store = runtime.store
         self._duties = duties
-        self._held: dict[int, tuple[Lease, list[asyncio.Task[None]]]] = {}
+        self._held: dict[int, tuple[ShardLease, list[asyncio.Task[None]]]] = {}
         self._rows: dict[int, Row] = {}
         self._ticking: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
@@ -156,7 +156,7 @@ class Followers:
         await asyncio.gather(*map(self._take, wanted), *map(self._give_up, surplus))
 
     async def _take(self, shard: int) -> None:
-        lease = Lease(self._runtime, shard, self._rows.get(shard))
+        lease = ShardLease(self._runtime, shard, self._rows.get(shard))
         if await lease.hold():
             duties = [duty for duty in self._duties if shard == 0 or not duty.alone]
             scale = self._runtime.tick_scale

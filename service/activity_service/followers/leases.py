@@ -13,7 +13,7 @@ from activity_service.times import SECOND
 LEASE_TIME = 6 * SECOND
 
 
-class Lease:
+class ShardLease:
     """A duty moves its checkpoint in `checkpoints` once the work before it is done. Each renewal stores them all.
 
     A lease only saves double work. A follower may run on after losing it, so every effect is idempotent.

@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from activity_service.followers.followers import Duty, skipping
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.runtime import Runtime
-from activity_service.store import Part, Row, Table
+from activity_service.store import Row, Table, TablePart
 from activity_service.times import SECOND
 
 NAME = "sweep"
@@ -44,7 +44,7 @@ class Sweep:
         self._interval = seconds * SECOND
         self._turn = asyncio.Lock()
 
-    async def _step(self, lease: Lease) -> bool:
+    async def _step(self, lease: ShardLease) -> bool:
         name, now = self.duty.name, self._runtime.clock()
         began, after = lease.checkpoints.get(name, (self._store.created, None))
         if after is None:
@@ -54,7 +54,7 @@ class Sweep:
         table, examine, page = self._stage
         async with self._turn:  # A process works on one of its shards at a time.
             working = self._runtime.uptime()
-            part = Part(lease.shard, self._store.shards)
+            part = TablePart(lease.shard, self._store.shards)
             rows = await self._store.walk(table, after=after and tuple(after), limit=page, part=part)
             with skipping(NAME, table.name):
                 await examine(rows)

@@ -3,7 +3,7 @@
 import structlog
 
 from activity_service.followers.clocks import report_fault
-from activity_service.followers.leases import Lease, checkpoints_of, lease_rows
+from activity_service.followers.leases import ShardLease, checkpoints_of, lease_rows
 from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Put, Store
@@ -17,7 +17,7 @@ _LEAPS_KEPT = 6
 _LONGEST_STEP = 4 * SECOND
 
 
-async def position(runtime: Runtime, lease: Lease, until: int) -> int:
+async def position(runtime: Runtime, lease: ShardLease, until: int) -> int:
     """The stamp after which to read, by a reader that means to go as far as `until`."""
     after: int = lease.checkpoints.get(NAME, runtime.store.created - runtime.settle)
     if after > until + runtime.skew:
@@ -30,14 +30,14 @@ async def position(runtime: Runtime, lease: Lease, until: int) -> int:
     return after
 
 
-def _note_leap(lease: Lease, after: int, until: int, skew: int) -> None:
+def _note_leap(lease: ShardLease, after: int, until: int, skew: int) -> None:
     """A reader can't tell catching up from a clock that has jumped, so it remembers where each long run began."""
     leaps = lease.checkpoints.get(LEAPS, [])
     if until - after > _LONGEST_STEP + skew and not (leaps and after < leaps[-1][1]):
         lease.checkpoints[LEAPS] = [*leaps, (after, until)][-_LEAPS_KEPT:]
 
 
-async def _rewind(runtime: Runtime, lease: Lease, ahead: int, until: int) -> int:
+async def _rewind(runtime: Runtime, lease: ShardLease, ahead: int, until: int) -> int:
     """A fast clock took the checkpoint past entries that were yet to be written. Undo the leaps that account for it."""
     leaps, undone, start = list(lease.checkpoints.get(LEAPS, [])), 0, until
     while leaps and (undone < ahead - runtime.skew or start >= until):
@@ -53,7 +53,7 @@ async def _rewind(runtime: Runtime, lease: Lease, ahead: int, until: int) -> int
     return start - 1  # Should there be a true gap from here, it gets a key that was not just deleted.
 
 
-async def _skip(runtime: Runtime, lease: Lease, after: int, resume: int) -> int:
+async def _skip(runtime: Runtime, lease: ShardLease, after: int, resume: int) -> int:
     await runtime.store.write([Put(JOURNAL_GAP, (0, after, lease.shard), {"until": resume}, resume)])
     log.warning(
         "Part of the journal expired unread. The sweep repairs the index; statistics report the gap",

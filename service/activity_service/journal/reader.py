@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from activity_service.followers.followers import Duty, skipping
-from activity_service.followers.leases import Lease, lease_rows
+from activity_service.followers.leases import ShardLease, lease_rows
 from activity_service.journal.checkpoints import NAME, position
 from activity_service.journal.log import Entry, Journal
 from activity_service.memory.budgets import budgets_of
@@ -44,7 +44,7 @@ class JournalReader:
             await asyncio.sleep((max(entry.stamp for entry in recent) + runtime.settle - now) / SECOND + 0.01)
         rows = await lease_rows(runtime.store)
         for shard in range(runtime.store.shards):
-            lease = Lease(runtime, shard, rows.get(shard))
+            lease = ShardLease(runtime, shard, rows.get(shard))
             while await self._advance(lease):
                 pass
 
@@ -54,7 +54,7 @@ class JournalReader:
             entries, after = await self._journal.read(shard, after, until, _BATCH)
             yield await self._committed(entries)
 
-    async def _advance(self, lease: Lease) -> bool:
+    async def _advance(self, lease: ShardLease) -> bool:
         """It stays the settle time behind the clock, so that no entry whose swap can still apply lands behind it."""
         until = self._runtime.clock() - self._runtime.settle
         after = await position(self._runtime, lease, until)

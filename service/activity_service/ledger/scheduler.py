@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 from activity_service.followers.clocks import report_fault
 from activity_service.followers.followers import Duty, skipping
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.ledger.kinds import Effects, Step
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.plain import Plain, PlainKind
@@ -84,7 +84,7 @@ class Scheduler(ABC, Generic[S]):
     def _planned(self, item: S, after: int) -> S:
         """The item, due for its first tick after this time."""
 
-    async def _run_due(self, lease: Lease) -> bool:
+    async def _run_due(self, lease: ShardLease) -> bool:
         now, start, self._resume = self._runtime.clock(), self._resume, None
         rows = await self._runtime.store.scan(self._index, (DUE,), limit=_BATCH, start=start, end=Bound((now,)))
         await asyncio.gather(*map(self._handle, rows))
@@ -108,7 +108,7 @@ class Scheduler(ABC, Generic[S]):
 
         return (await self._ledger.change(item.name, rule)).changed
 
-    async def _replan(self, _: Lease) -> bool:
+    async def _replan(self, _: ShardLease) -> bool:
         """Bring back the ticks that a fast clock counted from a time that is still to come."""
         runtime = self._runtime
         async for row in runtime.store.scan_all(self._index, (DUE,)):

@@ -151,7 +151,7 @@ class Budgets:
     """Each stage has a budget of its own, so that no stage waits for bytes that an earlier one holds."""
 
     def __init__(self, total: int) -> None:
-        self.heads = Budget(total // 16)
+        self.headers = Budget(total // 16)
         self.bodies = Budget(total // 8)
         self.parsed = Budget(total * 3 // 16)
         self.keys = Budget(total // 16)

@@ -10,7 +10,7 @@ import structlog
 from cachetools import LRUCache
 
 from activity_service.errors import Invalid, Unavailable
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import messages, messenger, metrics
 from activity_service.notifications.deliveries import JITTER, Deliveries, Delivery, Result, tried
@@ -76,12 +76,12 @@ class Digests:
         if result.error:
             raise Unavailable(f"notify: the URL could not be checked. {result.error} Try again.")
 
-    async def send(self, hook: Webhook, lease: Lease) -> None:
+    async def send(self, hook: Webhook, lease: ShardLease) -> None:
         if hook.id not in self._recent(lease):
             async with self._room_after_failure if self._has_failed.get(hook.id) else nullcontext(), self._room:
                 await self._send(hook.name, lease)
 
-    async def _send(self, name: str, lease: Lease) -> None:
+    async def _send(self, name: str, lease: ShardLease) -> None:
         hook = await self._webhooks.ledger.read(name)
         if not (hook and hook.notify and hook.enabled) or hook.id in self._recent(lease):
             return
@@ -107,7 +107,7 @@ class Digests:
         """Without a message it only checks the URL."""
         return await self._relay.tell(url, forms, seconds)
 
-    def _recent(self, lease: Lease) -> dict[str, int]:
+    def _recent(self, lease: ShardLease) -> dict[str, int]:
         """When each webhook sent, if that was within the minute. A time far ahead is a wrong clock's."""
         now = self._runtime.clock()
         return {hook: sent for hook, sent in lease.checkpoints.get(CHECKPOINT, {}).items() if abs(now - sent) < EVERY}

@@ -11,14 +11,14 @@ from msgspec.structs import replace
 
 from activity_service.errors import Unavailable
 from activity_service.followers.followers import Duty, skipping
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import metrics
 from activity_service.notifications.deliveries import FAILED, JITTER, Deliveries, Delivery, Result, tried
 from activity_service.notifications.digests import Digests
 from activity_service.notifications.payloads import Bodies, headers_of
 from activity_service.notifications.posting import Poster
-from activity_service.notifications.shares import SHARE, Share, Shares
+from activity_service.notifications.shares import SHARE, SenderShare, SenderShares
 from activity_service.notifications.tables import DELIVERY_TIMER
 from activity_service.notifications.webhooks import Webhook, Webhooks
 from activity_service.runtime import Runtime
@@ -54,7 +54,7 @@ class Senders:
         self._digests = digests
         self._pauses = runtime.settings.retry_pauses()
         self._lease = micros(runtime.settings.webhook_timeout) + runtime.settle
-        self._shares = Shares(runtime)
+        self._shares = SenderShares(runtime)
         self._draining: set[str] = set()
         self._sending: set[str] = set()
 
@@ -76,7 +76,7 @@ class Senders:
             hook.url or "", headers_of(delivery.id, body, hook.secrets(now), now), body, seconds
         )
 
-    def _spawn(self, share: Share, identity: str, sending: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, share: SenderShare, identity: str, sending: Coroutine[Any, Any, None]) -> None:
         def ended(_: object) -> None:
             self._sending.discard(identity)
             share.give_back()
@@ -114,11 +114,11 @@ class Senders:
         if after.status == FAILED:
             log.warning("Gave up on a delivery", webhook=hook.name, delivery=delivery.id, cause=result.error)
 
-    async def _owned(self, lease: Lease) -> dict[str, Webhook]:
+    async def _owned(self, lease: ShardLease) -> dict[str, Webhook]:
         hooks, shards = (await self._webhooks.registry.recent(_WEBHOOKS_KEPT)).items, self._runtime.store.shards
         return {hook.id: hook for hook in hooks if zlib.crc32(hook.id.encode()) % shards == lease.shard}
 
-    async def _start_due(self, lease: Lease) -> bool:
+    async def _start_due(self, lease: ShardLease) -> bool:
         now, owned = self._runtime.clock(), await self._owned(lease)
         ready = (identity for identity, hook in owned.items() if hook.enabled and self._shares.of(hook).is_rested())
         idle = [identity for identity in ready if identity not in self._draining]
@@ -128,14 +128,14 @@ class Senders:
         lease.checkpoints[NAME] = now
         return False
 
-    async def _drain(self, hook: Webhook, lease: Lease) -> None:
+    async def _drain(self, hook: Webhook, lease: ShardLease) -> None:
         try:
             with suppress(Unavailable):
                 await (self._send_all(hook, lease) if hook.url else self._digests.send(hook, lease))
         finally:
             self._draining.remove(hook.id)
 
-    async def _send_all(self, hook: Webhook, lease: Lease) -> None:
+    async def _send_all(self, hook: Webhook, lease: ShardLease) -> None:
         share, last = self._shares.of(hook), None
         while timers := await self._deliveries.timers([hook.id], 4 * SHARE, last):
             last = timers[-1]
@@ -150,7 +150,7 @@ class Senders:
                 else:
                     self._spawn(share, timer["id"], self._send_due(hook.name, timer))
 
-    async def _count(self, lease: Lease) -> bool:
+    async def _count(self, lease: ShardLease) -> bool:
         counts = {}
         for hook in (await self._owned(lease)).values():
             timers = await self._runtime.store.scan(DELIVERY_TIMER, (hook.id,), limit=_MOST_COUNTED)

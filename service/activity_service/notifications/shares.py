@@ -18,23 +18,23 @@ _OVERLOADED = (429, 502, 504)
 _LONGEST_REST = 300
 
 
-class Shares:
+class SenderShares:
     """A webhook's first sender is its own, so it never waits for another webhook. It borrows the rest from a pool."""
 
     def __init__(self, runtime: Runtime) -> None:
         self.pool = runtime.settings.memory_budget * MIB // 8 // _SENDER_BYTES
         self.lent = 0
         self._runtime = runtime
-        self._shares: LRUCache[tuple[str, str | None], Share] = LRUCache(2 * MAX_WEBHOOKS)
+        self._shares: LRUCache[tuple[str, str | None], SenderShare] = LRUCache(2 * MAX_WEBHOOKS)
 
-    def of(self, hook: Webhook) -> "Share":
+    def of(self, hook: Webhook) -> "SenderShare":
         if (key := (hook.id, hook.url)) not in self._shares:
-            self._shares[key] = Share(self._runtime, self)
+            self._shares[key] = SenderShare(self._runtime, self)
         return self._shares[key]
 
 
-class Share:
-    def __init__(self, runtime: Runtime, shares: Shares) -> None:
+class SenderShare:
+    def __init__(self, runtime: Runtime, shares: SenderShares) -> None:
         self.is_rested: Callable[[], bool] = lambda: True
         self._runtime = runtime
         self._shares = shares

@@ -1,6 +1,6 @@
 """Work for stateless workers: claims under leases, and the triggers that enqueue it.
 
-Claiming: `leasing` has the rules, and `claims`, `line` and `arrivals` find the work.
+Claiming: `leasing` has the rules, and `claims`, `dealer` and `arrivals` find the work.
 Looking after a queue: `pauses`, `retries`, `depths`, `gauges`.
 Triggers: `triggers`, `schedules`, `scheduler`, `cron`.
 HTTP: `routes`, `control_routes`, `retry_routes`, `trigger_routes`. Tables: `tables`.

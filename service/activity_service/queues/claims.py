@@ -12,7 +12,7 @@ from activity_service.jsontext import JsonObject
 from activity_service.ledger.heads import Head
 from activity_service.queues import leasing
 from activity_service.queues.arrivals import Arrivals
-from activity_service.queues.dealer import Job, Line
+from activity_service.queues.dealer import Dealer, Job
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Ending, Runtime
 from activity_service.times import MINUTE
@@ -44,17 +44,19 @@ class Claims:
         self._ledger = tracker.ledger
         self._repair = repair
         self.pauses = Pauses(runtime, tracker.journal)
-        self._lines: LRUCache[str, Line] = LRUCache(1000)
+        self._dealers: LRUCache[str, Dealer] = LRUCache(1000)
         self._arrivals = Arrivals(runtime, changes)
         self._ledger.listeners.append(self._committed_here)
 
     async def claim(self, queue: str, length: int, limit: int, worker: str | None = None) -> list[Claim]:
         """Up to `limit` of the oldest jobs that are due, each under a lease of `length` microseconds."""
-        line = self._lines[queue] = self._lines.get(queue) or Line(self._runtime, self._ledger, self._repair, queue)
+        dealer = self._dealers[queue] = self._dealers.get(queue) or Dealer(
+            self._runtime, self._ledger, self._repair, queue
+        )
         for _ in range(_MOST_RACES):
-            if not await self.pauses.may_take(queue) or not (jobs := await line.jobs(limit)):
+            if not await self.pauses.may_take(queue) or not (jobs := await dealer.jobs(limit)):
                 return []
-            if claims := await self._take_all(line, _Terms(queue, length, worker), jobs):
+            if claims := await self._take_all(dealer, _Terms(queue, length, worker), jobs):
                 return claims
         raise Unavailable("Other workers took each job first. Try again.")
 
@@ -73,11 +75,11 @@ class Claims:
     async def release(self, uuid: str, token: str, delay: int, error: JsonObject | None) -> Record:
         return await self._tracker.change(uuid, partial(leasing.release, token, delay, error))
 
-    async def _take_all(self, line: Line, terms: _Terms, jobs: list[Job]) -> list[Claim]:
+    async def _take_all(self, dealer: Dealer, terms: _Terms, jobs: list[Job]) -> list[Claim]:
         """A claim that the worker won't hear of, or that a pause overtook, is taken back and uses no attempt."""
         tokens = [self._runtime.token(16) for _ in jobs]
         takings = [
-            self._runtime.tasks.spawn(self._take(line, terms, job, token))
+            self._runtime.tasks.spawn(self._take(dealer, terms, job, token))
             for job, token in zip(jobs, tokens, strict=True)
         ]
         claims: list[Claim] = []
@@ -93,16 +95,16 @@ class Claims:
                 if all(claim.token != token for claim in claims):
                     self._runtime.tasks.spawn(self._take_back(job.key["uuid"], token, terms.length, taking))
 
-    async def _take(self, line: Line, terms: _Terms, job: Job, token: str) -> Claim | None:
+    async def _take(self, dealer: Dealer, terms: _Terms, job: Job, token: str) -> Claim | None:
         rule = partial(leasing.claim, terms.queue, token, terms.length, worker=terms.worker)
         try:
             record = (await self._ledger.change(job.key["uuid"], rule, head=job.head)).after
         except Unavailable:
-            line.put_back(job)
+            dealer.put_back(job)
             raise
         if record and leasing.is_held_by(record, token):
             return Claim(record, token)
-        line.put_back(job, lost=True)
+        dealer.put_back(job, lost=True)
         return None
 
     async def _take_back(self, uuid: str, token: str, length: int, taking: asyncio.Task[Claim | None]) -> None:
@@ -128,5 +130,5 @@ class Claims:
 
     def _committed_here(self, _: str, head: Head[Record]) -> None:
         work = head.item.work if head.item else None
-        if work and work.priority and work.rank and (line := self._lines.get(work.queue)):
-            line.look_back_to(work.rank)
+        if work and work.priority and work.rank and (dealer := self._dealers.get(work.queue)):
+            dealer.look_back_to(work.rank)

@@ -35,7 +35,7 @@ class Job(NamedTuple):
     head: Head[Record]
 
 
-class Line:
+class Dealer:
     """Claimers that come together share one scan, and no two of them are sent for the same job.
 
     Other processes scan the same keys. For a while after losing a job to one, this picks among the oldest at random.

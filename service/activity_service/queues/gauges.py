@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from prometheus_client import Gauge
 
 from activity_service.followers.followers import Duty
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.jsontext import JsonObject
 from activity_service.queues.depths import Depths
 from activity_service.queues.pauses import Pauses
@@ -47,7 +47,7 @@ class QueueGauges:
         self._depths = depths
         self._pauses = pauses
 
-    async def _survey(self, lease: Lease) -> bool:
+    async def _survey(self, lease: ShardLease) -> bool:
         paused = await self._pauses.names()
         measures: dict[str, _Measure] = dict.fromkeys(paused, (0, 1, 0, 0, 0, 0))
         async for queue in self._queues():

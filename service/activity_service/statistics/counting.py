@@ -10,17 +10,17 @@ from activity_service.journal.reader import JournalReader
 from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime
 from activity_service.settings import MAX_SHARDS
-from activity_service.statistics.counts import OVERALL, STEPS, Counts, total
+from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts, total
 from activity_service.statistics.sums import Sums
 from activity_service.statistics.tables import SHARE
 from activity_service.store import Put
 from activity_service.times import MINUTE
 from activity_service.tracking.notes import Milestone, milestones_in
 
-Share = dict[str, Counts]
+ShardCounts = dict[str, Counts]
 """For each queue."""
 
-_read_share = msgspec.json.Decoder(tuple[int, Share]).decode
+_read_share = msgspec.json.Decoder(tuple[int, ShardCounts]).decode
 
 
 class Counting:
@@ -59,22 +59,22 @@ class Counting:
         rows = await self._store.scan(SHARE, (moment // MINUTE,), limit=MAX_SHARDS)
         shares = [_read_share(row["counts"])[1] for row in rows]
         totals = {queue: total(share[queue] for share in shares if queue in share) for queue in queues}
-        await self._store.write([STEPS["minute"].put(queue, moment, totals[queue]) for queue in queues])
+        await self._store.write([RESOLUTIONS["minute"].put(queue, moment, totals[queue]) for queue in queues])
         counted = await self._sums.read_through()
-        for finer, step in itertools.pairwise(STEPS.values()):
+        for finer, step in itertools.pairwise(RESOLUTIONS.values()):
             totals = await self._sums.of(step, finer, totals, moment, counted)
             await self._store.write([step.put(queue, moment, totals[queue]) for queue in queues])
 
 
-async def _recounted(reader: JournalReader, share: Share, shard: int, moment: int, through: int) -> Share:
+async def _recounted(reader: JournalReader, share: ShardCounts, shard: int, moment: int, through: int) -> ShardCounts:
     """An entry behind the share's position is a repeat, unless a fast clock put the position there."""
-    start, afresh = STEPS["minute"].start_of(moment), Share()
+    start, afresh = RESOLUTIONS["minute"].start_of(moment), ShardCounts()
     async for entries in reader.replay(shard, start - 1, min(through, start + MINUTE - 1)):
         afresh = _with(afresh, (milestone for _, milestone in milestones_in(entries)))
     return share | {queue: counts.at_least(share.get(queue, Counts())) for queue, counts in afresh.items()}
 
 
-def _with(share: Share, milestones: Iterable[Milestone]) -> Share:
+def _with(share: ShardCounts, milestones: Iterable[Milestone]) -> ShardCounts:
     share = dict(share)
     for milestone in milestones:
         one = Counts(**{milestone.event: 1}, duration=milestone.duration)

@@ -44,7 +44,7 @@ def total(parts: Iterable[Counts]) -> Counts:
 read_counts = msgspec.json.Decoder(Counts).decode
 
 
-class Step(NamedTuple):
+class Resolution(NamedTuple):
     name: str
     length: int
     period: int
@@ -65,7 +65,11 @@ class Step(NamedTuple):
         return await store.scan(STATISTIC, (queues, self.name, periods), limit=most, start=start, end=end)
 
 
-STEPS = {
+RESOLUTIONS = {
     step.name: step
-    for step in (Step("minute", MINUTE, DAY), Step("hour", HOUR, 32 * DAY), Step("day", DAY, 1024 * DAY))
+    for step in (
+        Resolution("minute", MINUTE, DAY),
+        Resolution("hour", HOUR, 32 * DAY),
+        Resolution("day", DAY, 1024 * DAY),
+    )
 }

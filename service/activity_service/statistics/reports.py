@@ -6,7 +6,7 @@ from activity_service.errors import Invalid, OverLimit
 from activity_service.journal import checkpoints as positions
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
-from activity_service.statistics.counts import OVERALL, STEPS, Counts, Step, read_counts, total
+from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts, Resolution, read_counts, total
 from activity_service.times import DAY, EARLIEST, HOUR, LATEST, SECOND, format_time
 
 MAX_BUCKETS = 2000
@@ -25,7 +25,7 @@ class Reports:
         since = max(EARLIEST, until - _USUAL_SPANS[step_name or "hour"]) if since is None else since
         if since > until:
             raise Invalid("from: it is later than to, which is now unless it is given. Swap them.")
-        step = STEPS[step_name] if step_name else _fitting(until - since)
+        step = RESOLUTIONS[step_name] if step_name else _fitting(until - since)
         starts = range(step.start_of(since), until, step.length)
         if len(starts) > MAX_BUCKETS:
             raise OverLimit(
@@ -50,8 +50,8 @@ class Reports:
         }
 
 
-def _fitting(span: int) -> Step:
-    return next((step for step in STEPS.values() if span <= 180 * step.length), STEPS["day"])
+def _fitting(span: int) -> Resolution:
+    return next((step for step in RESOLUTIONS.values() if span <= 180 * step.length), RESOLUTIONS["day"])
 
 
 def _show(counts: Counts) -> JsonObject:

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from activity_service.statistics.counts import STEPS
+from activity_service.statistics.counts import RESOLUTIONS
 from activity_service.statistics.reports import Reports
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
@@ -16,7 +16,7 @@ class Span(Shape):
 
 
 class StatisticsParameters(Span):
-    step = Text("The length of a bucket.", among=tuple(STEPS))
+    step = Text("The length of a bucket.", among=tuple(RESOLUTIONS))
     queue = Name("Count only this queue's requests.")
 
 

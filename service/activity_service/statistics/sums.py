@@ -6,7 +6,7 @@ from typing import NamedTuple
 from activity_service.followers.leases import checkpoints_of, lease_rows
 from activity_service.journal.checkpoints import LEAPS, NAME
 from activity_service.runtime import Runtime
-from activity_service.statistics.counts import Counts, Step, read_counts, total
+from activity_service.statistics.counts import Counts, Resolution, read_counts, total
 from activity_service.times import MINUTE
 
 _REMEMBERED_FOR = 10 * MINUTE
@@ -40,7 +40,7 @@ class Sums:
         return min(int(each.get(NAME, 0)) for each in checkpoints)
 
     async def of(
-        self, step: Step, finer: Step, written: dict[str, Counts], moment: int, counted: int
+        self, step: Resolution, finer: Resolution, written: dict[str, Counts], moment: int, counted: int
     ) -> dict[str, Counts]:
         """Each queue's total for the bucket of a moment. `counted` is from `read_through`.
 

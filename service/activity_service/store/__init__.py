@@ -10,13 +10,13 @@ from activity_service.store.base import (
     Delete,
     Key,
     Mutation,
-    Part,
     Partitions,
     Put,
     Row,
     Store,
     Swap,
     Table,
+    TablePart,
     Value,
 )
 
@@ -26,12 +26,12 @@ __all__ = [
     "Delete",
     "Key",
     "Mutation",
-    "Part",
     "Partitions",
     "Put",
     "Row",
     "Store",
     "Swap",
     "Table",
+    "TablePart",
     "Value",
 ]

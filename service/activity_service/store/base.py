@@ -75,14 +75,14 @@ class Bound(NamedTuple):
     inclusive: bool = True
 
 
-class Part(NamedTuple):
+class TablePart(NamedTuple):
     """One of several parts of a table, which together hold each partition once. They need not be of one size."""
 
     number: int
     of: int
 
 
-WHOLE = Part(0, 1)
+WHOLE = TablePart(0, 1)
 
 
 class Swap(enum.Enum):
@@ -118,7 +118,7 @@ class Store(ABC):
         """Up to `limit` rows from each partition, each partition's in clustering order."""
 
     @abstractmethod
-    async def walk(self, table: Table, *, after: Key | None, limit: int, part: Part = WHOLE) -> list[Row]:
+    async def walk(self, table: Table, *, after: Key | None, limit: int, part: TablePart = WHOLE) -> list[Row]:
         """The next rows of a table or of a part of it, in an order of the engine's choosing."""
 
     @abstractmethod

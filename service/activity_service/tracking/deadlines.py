@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 
 from activity_service.followers.followers import Duty, SharedScan, skipping
-from activity_service.followers.leases import Lease
+from activity_service.followers.leases import ShardLease
 from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row
@@ -34,7 +34,7 @@ class Deadlines:
         partitions, end = (DEADLINE, INITIATED, shards, 0), Bound((timer_value(self._runtime.clock()),))
         return await self._runtime.store.scan(REQUEST_INDEX, partitions, limit=_BATCH, start=start, end=end)
 
-    async def _fail_overdue(self, lease: Lease) -> bool:
+    async def _fail_overdue(self, lease: ShardLease) -> bool:
         """Each pass starts afresh, since a deadline may be set in the past. It steps over what it can't end."""
         now, start = self._runtime.clock(), self._resume.pop(lease.shard, None)
         rows = await (self._due([lease.shard], start) if start else self._first_due(lease.shard))

@@ -11,7 +11,7 @@ class Header(Struct, frozen=True):
     version: int
 
 
-class Line(Struct, frozen=True, forbid_unknown_fields=True):
+class Envelope(Struct, frozen=True, forbid_unknown_fields=True):
     kind: str
     item: Raw
 

@@ -12,7 +12,7 @@ from msgspec import Raw
 from activity_service.errors import SetupError
 from activity_service.jsontext import encode
 from activity_service.service import Service
-from activity_service.transfer.envelope import END, FORMAT, End, Header, Line
+from activity_service.transfer.envelope import END, FORMAT, End, Envelope, Header
 from activity_service.transfer.formats import version_for
 from activity_service.transfer.sections import SECTIONS
 
@@ -41,7 +41,7 @@ async def _write(lines: BinaryIO, service: Service, advance: Callable[[], None])
     for kind, section in SECTIONS.items():
         async for item in section.items(service):
             text = encode(item)
-            lines.write(encode(Line(kind, Raw(text))) + b"\n")
+            lines.write(encode(Envelope(kind, Raw(text))) + b"\n")
             version = max(version, version_for(kind, text))
             counts[kind] += 1
             advance()

@@ -12,12 +12,12 @@ import msgspec
 
 from activity_service.errors import Conflict, Problem, SetupError, quoted
 from activity_service.service import Service
-from activity_service.transfer.envelope import END, FORMAT, VERSION, End, Header, Line
+from activity_service.transfer.envelope import END, FORMAT, VERSION, End, Envelope, Header
 from activity_service.transfer.rivals import Rivals
 from activity_service.transfer.sections import SECTIONS
 
 _AT_ONCE = 32
-_read_line = msgspec.json.Decoder(Line).decode
+_read_envelope = msgspec.json.Decoder(Envelope).decode
 
 
 class _Item(NamedTuple):
@@ -79,7 +79,7 @@ def _items(file: Path) -> Iterator[_Item]:
         _check_header(text)
     for count, (number, text) in enumerate(lines):
         with _blaming(file, number):
-            line = _read_line(text)
+            line = _read_envelope(text)
             if line.kind == END:
                 promised = msgspec.json.decode(line.item, type=End).items
                 if promised != count or next(lines, None):

@@ -33,7 +33,7 @@ from activity_service.notifications.webhooks import Webhook
 from activity_service.queues.pauses import Pause
 from activity_service.queues.triggers import Trigger
 from activity_service.service import Service
-from activity_service.statistics.counts import STEPS, Counts, read_counts
+from activity_service.statistics.counts import RESOLUTIONS, Counts, read_counts
 from activity_service.statistics.tables import SHARE, STATISTIC
 from activity_service.store import Key, Put, Row, Table
 from activity_service.times import DAY
@@ -187,7 +187,7 @@ class Statistic(Struct):
     counts: Counts
 
 
-class Share(Struct):
+class ShardCounts(Struct):
     """With it, the minute in which the export was made goes on being counted."""
 
     minute: Stamp
@@ -245,7 +245,7 @@ def _entry_puts(service: Service, item: Entry) -> list[Put]:
     ]
 
 
-def _share_puts(service: Service, item: Share) -> list[Put]:
+def _share_puts(service: Service, item: ShardCounts) -> list[Put]:
     ttl = service.runtime.settings.journal_retention
     return [Put(SHARE, (item.minute, item.shard), {"counts": dumps(item.counts)}, item.counts[0], ttl)]
 
@@ -314,9 +314,11 @@ SECTIONS: dict[str, Section[Any]] = {
         Statistic,
         [STATISTIC],
         lambda row: Statistic(row["queue"], row["step"], row["start"], read_counts(row["counts"])),
-        lambda _, item: [STEPS[item.step].put(item.queue, item.start, item.counts)],
+        lambda _, item: [RESOLUTIONS[item.step].put(item.queue, item.start, item.counts)],
     ),
-    "share": Rows(Share, [SHARE], lambda row: msgspec.convert(_parsed(row, "counts", "counts"), Share), _share_puts),
+    "share": Rows(
+        ShardCounts, [SHARE], lambda row: msgspec.convert(_parsed(row, "counts", "counts"), ShardCounts), _share_puts
+    ),
     "gap": Rows(
         Gap,
         [JOURNAL_GAP],

@@ -22,7 +22,7 @@ _BYTES_A_CALL = 128 * 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Share:
+class CallerShare:
     """A call of someone who may have only a part of a worker: a token's user, or all the hooks together."""
 
     user: str | None
@@ -40,7 +40,7 @@ class Admission:
         self._held_of = Counter[str | None]()
 
     @asynccontextmanager
-    async def admit(self, share: Share | None = None) -> AsyncIterator[asyncio.Timeout]:
+    async def admit(self, share: CallerShare | None = None) -> AsyncIterator[asyncio.Timeout]:
         if share:
             self._check_calls(share)
         if self._in_progress >= self._settings.max_calls:
@@ -57,7 +57,7 @@ class Admission:
             self._count(-1, share)
 
     @contextmanager
-    def hold(self, timeout: asyncio.Timeout, share: Share | None = None) -> Iterator[Ending]:
+    def hold(self, timeout: asyncio.Timeout, share: CallerShare | None = None) -> Iterator[Ending]:
         """An admitted call that is about to wait gives up its place and its time limit, and is counted apart."""
         if share:
             self._check_held(share)
@@ -88,19 +88,19 @@ class Admission:
         while (self._in_progress or self._held) and time.monotonic() < give_up:
             await asyncio.sleep(0.01)
 
-    def _check_calls(self, share: Share) -> None:
+    def _check_calls(self, share: CallerShare) -> None:
         half = max(1, self._settings.max_calls // 2)
         most = half if share.user is None else min(half, self._settings.max_token_calls)
         if self._calls_of[share.user] >= most:
             whose = "The hooks have" if share.user is None else "Authorization: this token's user has"
             raise TooMany(f"{whose} as many calls in progress as are allowed. Wait for one to end.")
 
-    def _check_held(self, share: Share) -> None:
+    def _check_held(self, share: CallerShare) -> None:
         most = min(max(1, self._settings.max_connections // 2), self._settings.max_token_connections)
         if self._held_of[share.user] >= most:
             raise TooMany(f"Authorization: this token's user has {most:,} streams and waits, the limit. Close one.")
 
-    def _count(self, calls: int, share: Share | None) -> None:
+    def _count(self, calls: int, share: CallerShare | None) -> None:
         """A large body counts as several of a user's calls, so that no user takes the whole budget for bodies."""
         self._in_progress += calls
         IN_PROGRESS.set(self._in_progress)

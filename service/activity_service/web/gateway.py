@@ -19,11 +19,11 @@ from activity_service.settings import Settings
 from activity_service.times import Clock, system_clock
 from activity_service.web import cors
 from activity_service.web.access import NOBODY, Access, Caller
-from activity_service.web.admission import Admission, Share
+from activity_service.web.admission import Admission, CallerShare
 from activity_service.web.bodies import most_bytes, read_body
 from activity_service.web.endpoints import Call, Endpoint, Handler, parse_parameters
 from activity_service.web.fields import Shape
-from activity_service.web.large_replies import PIECE_BYTES, deliver
+from activity_service.web.large_replies import PIECE_BYTES, send_in_pieces
 from activity_service.web.replies import refuse
 
 log = structlog.get_logger()
@@ -125,7 +125,7 @@ class Gateway:
         in_api = endpoint.path.startswith("/v1/")
 
         async def answer(
-            request: web.Request, caller: Caller, share: Share | None, timeout: asyncio.Timeout
+            request: web.Request, caller: Caller, share: CallerShare | None, timeout: asyncio.Timeout
         ) -> web.StreamResponse:
             def hold() -> AbstractContextManager[Ending]:
                 parsed.resize(0)  # A call that waits has a few numbers for a body, however they were padded.
@@ -148,7 +148,7 @@ class Gateway:
                     content = response.body
                     if isinstance(content, bytes) and len(content) > PIECE_BYTES:
                         timeout.reschedule(None)
-                        return await deliver(request, response, content, budgets.replies)
+                        return await send_in_pieces(request, response, content, budgets.replies)
                 return response
 
         return serve
@@ -166,11 +166,11 @@ class Gateway:
         return caller
 
 
-def _share_of(request: web.Request, endpoint: Endpoint, caller: Caller) -> Share | None:
+def _share_of(request: web.Request, endpoint: Endpoint, caller: Caller) -> CallerShare | None:
     """A key may use the whole worker. The only calls of the API that need neither key nor token are the hooks."""
     if caller.token:
-        return Share(caller.token.user, most_bytes(request))
-    return None if endpoint.scopes else Share(None)
+        return CallerShare(caller.token.user, most_bytes(request))
+    return None if endpoint.scopes else CallerShare(None)
 
 
 def _not_granted() -> Forbidden:

@@ -11,7 +11,7 @@ PIECE_BYTES = 128 * 1024
 _STALL = 30.0
 
 
-async def deliver(request: web.Request, reply: web.Response, body: bytes, budget: Budget) -> web.StreamResponse:
+async def send_in_pieces(request: web.Request, reply: web.Response, body: bytes, budget: Budget) -> web.StreamResponse:
     """A reader that stalls is cut off. Only a read is ever refused: the reply to a write says what was done."""
     if request.method == "GET" and budget.used > 2 * budget.limit:
         raise Unavailable("The service has as many large replies under way as it takes. Try again.", code="overloaded")

@@ -33,7 +33,7 @@ class Health(Shape):
     status = Text("Always `ok`.", required=True)
 
 
-class OperationRoutes:
+class ProbeRoutes:
     def __init__(self, probe: Callable[[], Awaitable[None]], describe: Callable[[], JsonObject]) -> None:
         self._probe = probe
         self._describe = cache(describe)

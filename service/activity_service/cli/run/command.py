@@ -62,7 +62,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Ending:
+class Exit:
     code: int
     error: dict[str, str] | None
     output: str
@@ -167,7 +167,7 @@ async def _run_tracked(
     return ending.code
 
 
-async def _record(service: AsyncClient, tracked: AsyncTracked, ending: Ending) -> None:
+async def _record(service: AsyncClient, tracked: AsyncTracked, ending: Exit) -> None:
     try:
         await tracked.update(state=2, result={"exit_code": ending.code}, error=ending.error)
     except AlreadyComplete:
@@ -177,7 +177,7 @@ async def _record(service: AsyncClient, tracked: AsyncTracked, ending: Ending) -
         raise
 
 
-async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Ending:
+async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Exit:
     capture = Capture() if terms.capture else None
     code = await supervisor.run(terms.command, stop, terms.timeout, capture.sink if capture else None)
     details = await capture.finish() if capture else ""
@@ -185,7 +185,7 @@ async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> End
     if supervisor.timed_out:
         code, error = TIMED_OUT, {"code": "timeout", "message": f"The command was stopped after {terms.timeout:g} s."}
     error |= {"details": details} if details else {}
-    return Ending(code, error if code else None, details if code or supervisor.stopped else "")
+    return Exit(code, error if code else None, details if code or supervisor.stopped else "")
 
 
 async def _linger(seconds: float, *unless: asyncio.Event) -> None:

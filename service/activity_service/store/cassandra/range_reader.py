@@ -15,7 +15,7 @@ from cassandra import OperationTimedOut, ReadFailure, ReadTimeout
 from cassandra.metadata import Murmur3Token
 
 from activity_service.errors import Unavailable
-from activity_service.store.base import Bound, Key, Part, Row, Table, Value
+from activity_service.store.base import Bound, Key, Row, Table, TablePart, Value
 from activity_service.store.cassandra.ranges import Slice, Tokens
 from activity_service.store.cassandra.session import Session, met_too_many_tombstones
 from activity_service.store.clauses import equal, names, select, slice_of
@@ -27,7 +27,7 @@ _PARTITIONS_A_SCAN = 64
 _PROBE_WITHIN = 1.0
 
 
-class Scanner:
+class RangeReader:
     def __init__(self, session: Session) -> None:
         self._session = session
 
@@ -40,7 +40,7 @@ class Scanner:
             return await self._scan_one(table, tuple(values[0] for values in columns), rows, limit)
         return await _joined([self._scan_several(table, some, rows, limit) for some in _halved(columns)])
 
-    async def walk(self, table: Table, after: Key | None, limit: int, part: Part) -> list[Row]:
+    async def walk(self, table: Table, after: Key | None, limit: int, part: TablePart) -> list[Row]:
         low, high = (-(2**63) + (2**64 - 1) * number // part.of for number in (part.number, part.number + 1))
         found: list[Row] = []
         if after is not None:

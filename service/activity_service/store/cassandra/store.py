@@ -11,19 +11,19 @@ from activity_service.store.base import (
     Bound,
     Key,
     Mutation,
-    Part,
     Partitions,
     Put,
     Row,
     Store,
     Swap,
     Table,
+    TablePart,
     Value,
     choices,
 )
 from activity_service.store.cassandra.batching import pack, partition_of
 from activity_service.store.cassandra.isolating import IsolatingGrouper
-from activity_service.store.cassandra.range_reader import Scanner
+from activity_service.store.cassandra.range_reader import RangeReader
 from activity_service.store.cassandra.session import Session
 from activity_service.store.clauses import equal, marks, names, select
 
@@ -39,7 +39,7 @@ class CassandraStore(Store):
         self.shards = shards
         self.created = created
         self.upgraded = upgraded
-        self._scanner = Scanner(session)
+        self._ranges = RangeReader(session)
         self._writes: IsolatingGrouper[Sequence[Mutation], None] = IsolatingGrouper(self._write_group, _partitions_of)
         self._gets: dict[Table, IsolatingGrouper[Value, Row | None]] = {}
 
@@ -69,10 +69,10 @@ class CassandraStore(Store):
         self, table: Table, partitions: Partitions, *, limit: int, start: Bound | None = None, end: Bound | None = None
     ) -> list[Row]:
         columns = [list(choices(item)) for item in partitions]
-        return await self._scanner.scan(table, columns, limit, start, end) if all(columns) else []
+        return await self._ranges.scan(table, columns, limit, start, end) if all(columns) else []
 
-    async def walk(self, table: Table, *, after: Key | None, limit: int, part: Part = WHOLE) -> list[Row]:
-        return await self._scanner.walk(table, after, limit, part)
+    async def walk(self, table: Table, *, after: Key | None, limit: int, part: TablePart = WHOLE) -> list[Row]:
+        return await self._ranges.walk(table, after, limit, part)
 
     async def write(self, mutations: Sequence[Mutation]) -> None:
         if mutations:

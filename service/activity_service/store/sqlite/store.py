@@ -13,7 +13,19 @@ from typing import Self, TypeVar
 import structlog
 
 from activity_service.errors import SetupError, Unavailable
-from activity_service.store.base import WHOLE, Bound, Key, Mutation, Part, Partitions, Row, Store, Swap, Table, Value
+from activity_service.store.base import (
+    WHOLE,
+    Bound,
+    Key,
+    Mutation,
+    Partitions,
+    Row,
+    Store,
+    Swap,
+    Table,
+    TablePart,
+    Value,
+)
 from activity_service.store.grouping import Grouper
 from activity_service.store.refusals import report_refusal
 from activity_service.store.sqlite.engine import Engine, Exchange
@@ -113,7 +125,7 @@ class SqliteStore(Store):
     ) -> list[Row]:
         return await self._reader.run(lambda engine: engine.scan(table, partitions, limit, start, end))
 
-    async def walk(self, table: Table, *, after: Key | None, limit: int, part: Part = WHOLE) -> list[Row]:
+    async def walk(self, table: Table, *, after: Key | None, limit: int, part: TablePart = WHOLE) -> list[Row]:
         """One machine gains nothing from parts, so the first has all the rows."""
         return [] if part.number else await self._reader.run(lambda engine: engine.walk(table, after, limit))
 

@@ -27,7 +27,7 @@ class Operation(Shape):
     error = Part(Failure, "Why it failed.")
 
 
-class PollingRoutes:
+class OperationRoutes:
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
 

@@ -7,12 +7,12 @@ import structlog
 from prometheus_client import Gauge
 
 from activity_service.followers.followers import Duty, first_release_follows, note_first_release
-from activity_service.followers.leases import Lease, checkpoints_of, lease_rows
+from activity_service.followers.leases import ShardLease, checkpoints_of, lease_rows
 from activity_service.journal.log import Entry
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.rebuild import PAGE, Rebuild
 from activity_service.runtime import Runtime
-from activity_service.store import Part
+from activity_service.store import TablePart
 from activity_service.times import DAY, LATEST, SECOND, day_number
 from activity_service.tracking.notes import CREATED, milestones_in
 from activity_service.tracking.record import Record
@@ -51,7 +51,7 @@ class Backfill:
         """Ask before the index is read."""
         return () if await self._is_finished() else (UNFINISHED,)
 
-    async def history_before(self) -> int:
+    async def listed_before(self) -> int:
         """The day before which every complete key is in `index_history`.
 
         An instance of the first release that doesn't follow is noticed only by its writes, some seconds later. So in a
@@ -76,14 +76,14 @@ class Backfill:
             self._finished_until = self._runtime.uptime() + _BELIEVED_FOR
         return True
 
-    async def _step(self, lease: Lease) -> bool:
+    async def _step(self, lease: ShardLease) -> bool:
         async with self._turn:  # A process works on one of its shards at a time.
             if await self._is_mixed():
                 lease.checkpoints.pop(NAME, None)
                 return False
             if (after := lease.checkpoints.get(NAME)) == _DONE:
                 return False
-            working, part = self._runtime.uptime(), Part(lease.shard, self._store.shards)
+            working, part = self._runtime.uptime(), TablePart(lease.shard, self._store.shards)
             rows = await self._store.walk(self._rebuild.table, after=after and (after,), limit=PAGE, part=part)
             await self._rebuild.mend(rows)
             lease.checkpoints[NAME] = rows[-1]["uuid"] if rows else _DONE

@@ -24,7 +24,7 @@ from activity_service.store import Bound, Key, Put, Row, Table
 from activity_service.times import MINUTE, SECOND
 from activity_service.tracking.index.definitions import MAX_PARTS, STATE, definition_named, is_reserved
 from activity_service.tracking.index.keys import QUEUE_PREFIX, IndexKey
-from activity_service.tracking.index.value_days import History
+from activity_service.tracking.index.value_days import ValueDays
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
 
 MAX_NAMES = 1000
@@ -52,7 +52,7 @@ class Catalog:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._store = runtime.store
-        self.history = History(runtime)
+        self.value_days = ValueDays(runtime)
         self._seen: LRUCache[_Listing, _Sighting] = LRUCache(20_000)
 
     async def names(self) -> list[str]:

@@ -84,9 +84,9 @@ class IndexEffects(Effects):
     async def ahead(self, store: Store, entry: Put) -> None:
         old, new = (dict.fromkeys(keys()) for keys in self._keys)
         added, self._removed = [key for key in new if key not in old], [key for key in old if key not in new]
-        history = self._catalog.history.puts_for(added)
+        history = self._catalog.value_days.puts_for(added)
         await store.write([entry, *(put_key(key, self._stamp) for key in added), *history])
-        self._catalog.history.note_written(history)
+        self._catalog.value_days.note_written(history)
         await self._catalog.announce(added)
 
     async def behind(self, store: Store) -> None:
@@ -105,7 +105,7 @@ def rebuild_of(
 
     async def announce(puts: list[Put]) -> None:
         keys = [IndexKey._make(put.key) for put in puts]
-        await runtime.store.write(catalog.history.puts_for(keys, again=True))
+        await runtime.store.write(catalog.value_days.puts_for(keys, again=True))
         await catalog.announce(keys)
 
     return Rebuild(

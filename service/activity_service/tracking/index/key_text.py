@@ -31,11 +31,11 @@ def spell(value: Scalar | Decimal) -> str:
 def flatten(data: JsonObject, paths: Iterable[str]) -> dict[str, list[Json]]:
     """What is found at each of `paths`, through arrays and without nulls. The rest of `data` is not visited."""
     found: dict[str, list[Json]] = {path: [] for path in paths}
-    _Step(list(found.items())).enter(data)
+    _Branch(list(found.items())).enter(data)
     return found
 
 
-class _Step:
+class _Branch:
     """A place on the way to some paths. The places beyond it are worked out only if the data gets that far."""
 
     def __init__(self, ahead: list[tuple[str, list[Json]]]) -> None:
@@ -43,11 +43,11 @@ class _Step:
         self._found: list[Json] | None = None
 
     @cached_property
-    def _next(self) -> dict[str, "_Step"]:
-        steps: dict[str, _Step] = {}
+    def _next(self) -> dict[str, "_Branch"]:
+        steps: dict[str, _Branch] = {}
         for path, found in self._ahead:
             name, dot, rest = path.partition(".")
-            step = steps.setdefault(name, _Step([]))
+            step = steps.setdefault(name, _Branch([]))
             if dot:
                 step._ahead.append((rest, found))
             else:
@@ -60,7 +60,7 @@ class _Step:
             if step := self._follow(name) if "." in name else steps.get(normal(name)):
                 step._visit(value if type(value) is list else (value,))
 
-    def _follow(self, path: str) -> "_Step | None":
+    def _follow(self, path: str) -> "_Branch | None":
         step = self
         for name in normal(path).split("."):
             if name not in step._next:

@@ -17,7 +17,7 @@ _MOST_READ = 256
 _MOST_REMEMBERED = 20_000
 
 
-class History:
+class ValueDays:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._written: set[Key] = set()

@@ -44,7 +44,7 @@ class Finder:
         self._repair = repair
         self._deadlines = deadlines
         self.backfill = Backfill(runtime, rebuild_of(runtime, tracker.ledger, tracker.catalog, is_reserved))
-        self._scanner = Scanner(runtime, tracker.catalog, self.backfill.history_before)
+        self._scanner = Scanner(runtime, tracker.catalog, self.backfill.listed_before)
 
     async def plan(self, query: Query) -> Plan:
         names = list(query.conditions)

@@ -27,9 +27,9 @@ class Candidate(NamedTuple):
 
 
 class Scanner:
-    def __init__(self, runtime: Runtime, catalog: Catalog, history_before: Callable[[], Awaitable[int]]) -> None:
-        """`history_before` gives the day before which `History` is known to be complete."""
-        self._history_before = history_before
+    def __init__(self, runtime: Runtime, catalog: Catalog, listed_before: Callable[[], Awaitable[int]]) -> None:
+        """`listed_before` gives the day before which `ValueDays` is known to be complete."""
+        self._listed_before = listed_before
         self._store = runtime.store
         self._budget = budgets_of(runtime).scans
         self._catalog = catalog
@@ -73,7 +73,7 @@ class Scanner:
 
     async def _places(self, leg: list[Slice], first: int, last: int) -> list[tuple[list[int], Sequence[int]]]:
         """For each slice, the days that it may have complete keys on, newest first, and the shards."""
-        listed_before = await self._history_before() if leg[0].prefix else 0
+        listed_before = await self._listed_before() if leg[0].prefix else 0
         unlisted: dict[tuple[str, int], asyncio.Future[list[int]]] = {}
 
         async def days_since(name: str, since: int) -> list[int]:
@@ -84,7 +84,7 @@ class Scanner:
         async def places_of(part: Slice) -> tuple[list[int], Sequence[int]]:
             name, shards = part.definition.name, part.shards(self._store.shards)
             listed = (
-                await self._catalog.history.places(name, part.prefix, first, last)
+                await self._catalog.value_days.places(name, part.prefix, first, last)
                 if part.prefix and listed_before
                 else None
             )
