@@ -12,7 +12,6 @@ from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
-from activity_service.memory.budgets import budgets_of
 from activity_service.notifications.monitor_routes import MonitorRoutes
 from activity_service.notifications.webhook_routes import WebhookRoutes
 from activity_service.queues.control_routes import ControlRoutes
@@ -65,7 +64,7 @@ def create_app(
         async with running(settings, store, clock, tick_scale) as service:
             app[SERVICE] = service
             for endpoint, handler in _routes(service, api):
-                gateway.add(app, endpoint, handler, budgets_of(service.runtime))
+                gateway.add(app, endpoint, handler, service.runtime.budgets)
             yield
 
     app.cleanup_ctx.append(lifetime)

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import structlog
 
 from activity_service.errors import Unavailable
+from activity_service.memory.budgets import MIB, Budgets
 from activity_service.settings import Settings
 from activity_service.store import Store
 from activity_service.times import Clock, micros, system_clock
@@ -116,6 +117,7 @@ class Runtime:
         self.random = random or SystemRandom()
         self.tick_scale = tick_scale
         self.tasks = Tasks()
+        self.budgets = Budgets(settings.memory_budget * MIB)
         self.instance = self.token()
         self.settle = micros(settings.settle_time)
         self.skew = micros(settings.clock_skew)

@@ -16,7 +16,6 @@ from aiohttp import web
 from activity_service.app import GATEWAY, SERVICE, create_app
 from activity_service.errors import SetupError
 from activity_service.memory.allocator import return_large_blocks
-from activity_service.memory.budgets import budgets_of
 from activity_service.settings import Settings
 from activity_service.store.address import parse_address
 from activity_service.web.protocol import Server
@@ -50,7 +49,7 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 class _Runner(web.AppRunner):
     async def _make_server(self) -> web.Server:
         plain, runtime = await super()._make_server(), self.app[SERVICE].runtime
-        return Server(plain, runtime.settings, budgets_of(runtime).headers)
+        return Server(plain, runtime.settings, runtime.budgets.headers)
 
     async def cleanup(self) -> None:
         """aiohttp stops reading as soon as it shuts down, which would strand a call whose body is still arriving."""

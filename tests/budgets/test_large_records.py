@@ -7,7 +7,7 @@ import pytest
 
 from activity_service.app import SERVICE
 from activity_service.memory import budgets
-from activity_service.memory.budgets import MIB, budgets_of
+from activity_service.memory.budgets import MIB
 from activity_service.tracking.index import declared as indexing
 from activity_service.tracking.tables import REQUEST
 from activity_service.web.paging import PAGE_BYTES, Paging
@@ -115,7 +115,7 @@ async def test_readers_that_stall_make_way_for_one_that_reads(serve, store, monk
     api = await serve(store=faulty, memory_budget=32, followers=False)
     for _ in range(12):
         await create(api, body=TEXT)
-    shared = budgets_of(api.app[SERVICE].runtime)
+    shared = api.app[SERVICE].runtime.budgets
     stalled = [await Wire.open(api, head("GET", route)) for _ in range(4)]
     await eventually(lambda: faulty.count("get_many", REQUEST) >= 4)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from activity_service.journal.checkpoints import read_through
-from activity_service.memory.budgets import MIB, budgets_of
+from activity_service.memory.budgets import MIB
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import system_clock
@@ -43,7 +43,7 @@ async def test_wide_keys_go_to_the_store_a_few_at_a_time_and_light_ones_pass_the
     faulty = FaultyStore(store)
     api = await serve(store=faulty, followers=False, memory_budget=64, settle_time=60)
     hold = faulty.hold("write", REQUEST_INDEX, when=lambda call: len(call.mutations) > 100, times=None)
-    budget, items = budgets_of(api.service.runtime).keys, [wide(str(number), 6) for number in range(4)]
+    budget, items = api.service.runtime.budgets.keys, [wide(str(number), 6) for number in range(4)]
     calls = [api.post("/v1/batch", json={"items": items})] if batched else [create(api, **item) for item in items]
     posting = asyncio.gather(*calls)
     await hold.reached()

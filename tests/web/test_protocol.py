@@ -4,7 +4,7 @@ import pytest
 from aiohttp.http_parser import DeflateBuffer
 
 from activity_service.app import SERVICE
-from activity_service.memory.budgets import MIB, budgets_of
+from activity_service.memory.budgets import MIB
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, refusal
 from tests.web.marks import on_one_store
@@ -62,7 +62,7 @@ async def test_connection_that_is_idle_between_calls_is_closed(serve, connect):
 
 async def test_unfinished_heads_share_a_budget_that_short_calls_do_not_need(serve, connect):
     api = await serve(memory_budget=16)
-    budget = budgets_of(api.app[SERVICE].runtime).heads
+    budget = api.app[SERVICE].runtime.budgets.heads
     held = [await connect(api, unfinished_head(256_000)) for _ in range(4)]
     await eventually(lambda: budget.used > 4 * 256_000)
 

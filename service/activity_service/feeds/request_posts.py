@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from activity_service.feeds.posts import Post, Posts
 from activity_service.journal.log import Entry
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.tracking.notes import milestones_in
 from activity_service.tracking.tracker import Tracker
@@ -18,7 +17,7 @@ class RequestPosts:
 
     def __init__(self, runtime: Runtime, tracker: Tracker, posts: Posts) -> None:
         self._store = runtime.store
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._tracker = tracker
         self._posts = posts
 

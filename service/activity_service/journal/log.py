@@ -2,7 +2,6 @@
 
 import asyncio
 import zlib
-from collections import Counter
 from dataclasses import dataclass
 
 import msgspec
@@ -112,12 +111,9 @@ class Journal:
         rows = await self._store.scan(
             JOURNAL, (range(self._store.shards), minutes), limit=_PAGE, start=Bound((after,), inclusive=False), end=end
         )
-        counts = Counter((row["shard"], row["minute"]) for row in rows)
-        lasts = {(row["shard"], row["minute"]): row for row in rows}
-        for partition, last in lasts.items():
-            if counts[partition] == _PAGE:
-                rest = Bound((last["stamp"], last["write_id"]), inclusive=False)
-                rows += [row async for row in self._store.scan_all(JOURNAL, partition, start=rest, end=end)]
+        for last in JOURNAL.cut_off(rows, _PAGE):
+            rest = self._store.scan_all(JOURNAL, (last["shard"], last["minute"]), start=JOURNAL.after(last), end=end)
+            rows += [row async for row in rest]
         return _entries(rows)
 
     async def silent_through(self, after: int, until: int) -> int:

@@ -9,7 +9,6 @@ from activity_service.followers.followers import Duty, skipping
 from activity_service.followers.leases import ShardLease, lease_rows
 from activity_service.journal.checkpoints import NAME, position
 from activity_service.journal.log import Entry, Journal
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND, format_time
 
@@ -34,7 +33,7 @@ class JournalReader:
         self._runtime = runtime
         self._journal = journal
         self._settlers = settlers
-        self._notes = budgets_of(runtime).notes
+        self._notes = runtime.budgets.notes
         self.consumers = list(consumers)
 
     async def catch_up(self) -> None:

@@ -17,7 +17,7 @@ from activity_service.journal.log import Entry, Journal
 from activity_service.jsontext import MAX_BYTES, dumps, weight
 from activity_service.ledger.heads import Head, Lineage
 from activity_service.ledger.kinds import Effects, Kind, Step
-from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.memory.packing import packed_type
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Swap
@@ -68,7 +68,7 @@ class Ledger(Generic[T]):
         self.row_size = 0
         """The largest row in the latest read of several: a guess at those of the next."""
         self._runtime = runtime
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._store = runtime.store
         self._journal = journal
         self._decode = msgspec.json.Decoder(kind.item_type).decode

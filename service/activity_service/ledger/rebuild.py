@@ -10,7 +10,6 @@ from prometheus_client import Counter
 from activity_service.followers.followers import skipping
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Put, Row
 
@@ -43,7 +42,7 @@ class Rebuild(Generic[T]):
         """
         self._checked = checked
         self._weight_of = weight_of
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self.table = ledger.kind.table
         self._runtime = runtime
         self._store = runtime.store

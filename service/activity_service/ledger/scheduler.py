@@ -91,7 +91,7 @@ class Scheduler(ABC, Generic[S]):
         if len(rows) < _BATCH:
             lease.checkpoints[self.duty.name] = now
             return False
-        self._resume = Bound((rows[-1]["due"], rows[-1]["name"]), inclusive=False)
+        self._resume = self._index.after(rows[-1])
         return True
 
     async def _handle(self, row: Row) -> None:

@@ -12,7 +12,6 @@ from activity_service.errors import NotFound, OverLimit, Problem, Unavailable, q
 from activity_service.live.outbox import Outbox
 from activity_service.live.presence import Presence, Span
 from activity_service.live.topics import Sink, Topic, Topics
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Ending, Runtime
 from activity_service.tracking.search.grants import hiding_indices
 from activity_service.web.tokens import Token
@@ -28,7 +27,7 @@ DISCONNECTED, UNSUBSCRIBED, RESUBSCRIBED, EXPIRED = "disconnected", "unsubscribe
 class Hub:
     def __init__(self, runtime: Runtime, topics: Topics) -> None:
         self.runtime = runtime
-        self.budgets = budgets_of(runtime)
+        self.budgets = runtime.budgets
         self.topics = topics
         self.presence = Presence(runtime)
 

@@ -11,7 +11,7 @@ from activity_service.ledger.heads import Head
 from activity_service.live.mirror import Mirror
 from activity_service.live.records import rendering_of
 from activity_service.live.topics import Sink, Topic, persistently
-from activity_service.memory.budgets import LIGHT_BYTES, budgets_of
+from activity_service.memory.budgets import LIGHT_BYTES
 from activity_service.runtime import Runtime
 from activity_service.tracking.index.keys import built_in_texts
 from activity_service.tracking.notes import read_note
@@ -71,7 +71,7 @@ class LiveLists:
         try:
             while self._large:
                 subject = next(iter(self._large))
-                await budgets_of(self.runtime).pace(self._large[subject].size)
+                await self.runtime.budgets.pace(self._large[subject].size)
                 if head := self._large.pop(subject, None):
                     with skipping("tail", subject):
                         self._tell(subject, head)

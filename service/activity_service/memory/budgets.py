@@ -5,9 +5,6 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import Self, TypeVar
-from weakref import WeakKeyDictionary
-
-from activity_service.runtime import Runtime
 
 T = TypeVar("T")
 
@@ -168,12 +165,3 @@ class Budgets:
         if size > LIGHT_BYTES:
             async with self._turn:
                 await asyncio.sleep(_GAP)
-
-
-_BUDGETS: WeakKeyDictionary[Runtime, Budgets] = WeakKeyDictionary()
-
-
-def budgets_of(runtime: Runtime) -> Budgets:
-    if runtime not in _BUDGETS:
-        _BUDGETS[runtime] = Budgets(runtime.settings.memory_budget * MIB)
-    return _BUDGETS[runtime]

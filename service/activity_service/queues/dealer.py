@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import NamedTuple
@@ -119,8 +118,7 @@ class Dealer:
         limit = 2 * wanted // store.shards + 6
         while True:
             rows = await store.scan(REQUEST_INDEX, partitions, limit=limit, start=start, end=end)
-            counts, lasts = Counter(row["shard"] for row in rows), {row["shard"]: row for row in rows}
-            horizon = min((_place(row) for shard, row in lasts.items() if counts[shard] == limit), default=None)
+            horizon = min(map(_place, REQUEST_INDEX.cut_off(rows, limit)), default=None)
             reached = (row for row in rows if horizon is None or _place(row) <= horizon)
             if keys := sorted((row for row in reached if _identity(row) not in self._spent), key=_place):
                 yield keys

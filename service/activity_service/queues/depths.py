@@ -83,12 +83,11 @@ class Depths:
         """All the keys in a span, or else more than `most`, with the first of each shard among them."""
         shards, share = range(self._store.shards), most // self._store.shards + 1
         keys = await self._store.scan(REQUEST_INDEX, (name, INITIATED, shards, 0), limit=share, start=start, end=end)
-        counts, lasts = Counter(key["shard"] for key in keys), {key["shard"]: key for key in keys}
-        for shard, last in lasts.items():
-            if counts[shard] == share and len(keys) <= most:
-                rest = Bound(REQUEST_INDEX.key_of(last)[len(REQUEST_INDEX.partition) :], inclusive=False)
+        for last in REQUEST_INDEX.cut_off(keys, share):
+            if len(keys) <= most:
+                partition, rest = (name, INITIATED, last["shard"], 0), REQUEST_INDEX.after(last)
                 keys += await self._store.scan(
-                    REQUEST_INDEX, (name, INITIATED, shard, 0), limit=most + 1 - len(keys), start=rest, end=end
+                    REQUEST_INDEX, partition, limit=most + 1 - len(keys), start=rest, end=end
                 )
         return keys
 

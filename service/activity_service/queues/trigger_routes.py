@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from activity_service.errors import Invalid, TooMany
 from activity_service.jsontext import JsonObject, encode, weight
-from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.memory.packing import as_held
 from activity_service.queues.cron import UTC, require_timezone
 from activity_service.queues.triggers import Trigger as Stored
@@ -53,7 +53,7 @@ class Nothing(Shape):
 class TriggerRoutes:
     def __init__(self, runtime: Runtime, triggers: Triggers, finder: Finder) -> None:
         self._runtime = runtime
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._hooks = Rate(runtime.settings.hook_rate)
         self._listing = asyncio.Lock()
         self._triggers = triggers

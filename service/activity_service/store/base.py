@@ -2,9 +2,11 @@
 
 import enum
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from activity_service.errors import Unavailable
@@ -44,6 +46,16 @@ class Table:
 
     def key_of(self, row: Row) -> Key:
         return tuple(row[column] for column in self.key)
+
+    def after(self, row: Row) -> "Bound":
+        """Where a scan of this row's partition goes on."""
+        return Bound(tuple(row[column] for column in self.clustering), inclusive=False)
+
+    def cut_off(self, rows: Sequence[Row], limit: int) -> list[Row]:
+        """Of a scan over several partitions: the last row of each one that reached the limit, and so may have more."""
+        partition_of = itemgetter(*self.partition)
+        counts = Counter(map(partition_of, rows))
+        return [row for name, row in {partition_of(row): row for row in rows}.items() if counts[name] == limit]
 
 
 class Put(NamedTuple):
@@ -145,7 +157,7 @@ class Store(ABC):
                 yield row
             if len(rows) < page:
                 return
-            start = Bound(table.key_of(rows[-1])[len(partition) :], inclusive=False)
+            start = table.after(rows[-1])
 
     async def walk_all(self, table: Table, page: int = 100) -> AsyncIterator[Row]:
         after = None

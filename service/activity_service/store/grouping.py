@@ -1,7 +1,7 @@
 """Group commit: what arrives while earlier work is under way goes together."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Generic, TypeVar
 
 from activity_service.errors import Unavailable
@@ -9,6 +9,9 @@ from activity_service.store.base import Rejected
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+Member = tuple[Item, asyncio.Future[Result]]
 
 
 class Grouper(Generic[Item, Result]):
@@ -19,46 +22,61 @@ class Grouper(Generic[Item, Result]):
 
     def __init__(self, run: Callable[[list[Item]], Awaitable[Sequence[Result]]], lanes: int = 1) -> None:
         self._run = run
-        self._lanes = lanes
-        self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
+        self._free_lanes = lanes
+        self._waiting: list[Member[Item, Result]] = []
         self._running: set[asyncio.Task[None]] = set()
-        self._busy = 0
 
     def submit(self, item: Item) -> asyncio.Future[Result]:
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiting.append((item, future))
-        if len(self._waiting) == 1 and self._busy < self._lanes:
-            self._busy += 1
-            task = asyncio.create_task(self._drain())
-            self._running.add(task)
-            task.add_done_callback(self._running.discard)
+        if len(self._waiting) == 1 and self._free_lanes:
+            self._free_lanes -= 1
+            self._spawn(self._drain())
         return future
 
     async def finish(self) -> None:
-        await asyncio.gather(*self._running)
+        while self._running:
+            await asyncio.wait(self._running)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
 
     async def _drain(self) -> None:
-        try:
-            while self._waiting:
-                group, self._waiting = self._waiting, []
-                await self._run_group(group)
-        finally:
-            self._busy -= 1
+        while self._waiting:
+            group, self._waiting = self._waiting, []
+            if not await self._run_group(group):
+                return
+        self._free_lanes += 1
 
-    async def _run_group(self, group: list[tuple[Item, asyncio.Future[Result]]]) -> None:
+    async def _run_group(self, group: list[Member[Item, Result]]) -> bool:
+        """False if its lane was handed to another task meanwhile."""
         try:
-            results = await self._run([item for item, _ in group])
+            await self._answer(group)
         except Exception as error:
             if len(group) > 1 and not _is_outage(error):
-                await asyncio.gather(*(self._run_group([member]) for member in group))
-                return
-            for _, future in group:
-                if not future.done():
-                    future.set_exception(error)
-        else:
-            for (_, future), result in zip(group, results, strict=True):
-                if not future.done():
-                    future.set_result(result)
+                await asyncio.gather(*map(self._run_alone, group))
+            else:
+                _fail(group, error)
+        return True
+
+    async def _run_alone(self, member: Member[Item, Result]) -> None:
+        try:
+            await self._answer([member])
+        except Exception as error:
+            _fail([member], error)
+
+    async def _answer(self, group: list[Member[Item, Result]]) -> None:
+        for (_, future), result in zip(group, await self._run([item for item, _ in group]), strict=True):
+            if not future.done():
+                future.set_result(result)
+
+
+def _fail(group: list[Member[Item, Result]], error: Exception) -> None:
+    for _, future in group:
+        if not future.done():
+            future.set_exception(error)
 
 
 def _is_outage(error: Exception) -> bool:

@@ -42,8 +42,7 @@ class Deadlines:
         if len(rows) < _BATCH:
             lease.checkpoints[NAME] = now
             return False
-        last = rows[-1]
-        self._resume[lease.shard] = Bound((last["key_value"], last["recency"], last["uuid"]), inclusive=False)
+        self._resume[lease.shard] = REQUEST_INDEX.after(rows[-1])
         return True
 
     async def _lapse_all(self, rows: list[Row]) -> list[Row]:

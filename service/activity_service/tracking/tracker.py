@@ -15,7 +15,6 @@ from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.locks import Locks
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.settings import listed
 from activity_service.tracking import rules, steering, work
@@ -97,7 +96,7 @@ class Tracker:
         return _present(uuid, await self.ledger.read(uuid))
 
     def room_for_keys(self, record: Record) -> AbstractAsyncContextManager[None]:
-        return budgets_of(self._runtime).keys.cover(2 * weight_of(keying_of(record)))
+        return self._runtime.budgets.keys.cover(2 * weight_of(keying_of(record)))
 
     async def update(
         self,

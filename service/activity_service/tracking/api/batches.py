@@ -13,7 +13,7 @@ from msgspec import Raw
 from activity_service import jsontext
 from activity_service.errors import Invalid, OverLimit, Problem, TooLarge, Unavailable
 from activity_service.jsontext import JsonObject
-from activity_service.memory.budgets import LIGHT_BYTES, Account, Budget, budgets_of
+from activity_service.memory.budgets import LIGHT_BYTES, Account, Budget
 from activity_service.runtime import Runtime, cancel
 from activity_service.times import SECOND
 from activity_service.tracking.api.shapes import CreateParameters, Request
@@ -60,7 +60,7 @@ _read_batch: Callable[[str], Any] = msgspec.json.Decoder(
 class BatchRoutes:
     def __init__(self, runtime: Runtime, tracker: Tracker) -> None:
         self._runtime = runtime
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._tracker = tracker
 
     @Endpoint(

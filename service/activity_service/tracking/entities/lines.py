@@ -17,7 +17,6 @@ from activity_service.jsontext import encode
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import ROWS_A_READ, Ledger, Overtaken
 from activity_service.ledger.locks import TAKER_PATIENCE, Locks, places_in
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row
 from activity_service.tracking import rules
@@ -39,7 +38,7 @@ class Lines:
         self._store = runtime.store
         self._ledger = ledger
         self._locks = locks
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
 
     async def join(self, entity: Entity, lock: Row, draft: Record, head: Head[Record], *, front: bool) -> Record | None:
         """The draft with its place, for a commit that is tied to `head`. None if the lock has changed."""
@@ -139,7 +138,7 @@ class Lines:
                 yield key, head, record if record and record.blocked else None
             if len(keys) < step:
                 return
-            start, step = Bound(place[len(REQUEST_INDEX.partition) :], inclusive=False), min(4 * step, ROWS_A_READ)
+            start, step = REQUEST_INDEX.after(keys[-1]), min(4 * step, ROWS_A_READ)
 
     async def _end_doubt(self, key: Row) -> Head[Record]:
         """The key's writer may be about to commit. It is given a moment, and is then fenced."""

@@ -6,7 +6,6 @@ from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import ROWS_A_READ, Ledger
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Delete, Row
 from activity_service.tracking.entities.lines import Lines
@@ -27,7 +26,7 @@ class Repair:
         self._runtime = runtime
         self._store = runtime.store
         self._ledger = ledger
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._in_background = 0
 
     async def settle(self, entry: Entry) -> bool:

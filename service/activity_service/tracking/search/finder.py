@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import ROWS_A_READ
-from activity_service.memory.budgets import LIGHT_BYTES, Account, budgets_of
+from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.runtime import Runtime
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.index.backfill import Backfill
@@ -38,7 +38,7 @@ class Page:
 class Finder:
     def __init__(self, runtime: Runtime, tracker: Tracker, repair: Repair, deadlines: Deadlines) -> None:
         self._shards = runtime.store.shards
-        self._budgets = budgets_of(runtime)
+        self._budgets = runtime.budgets
         self._ledger = tracker.ledger
         self._catalog = tracker.catalog
         self._repair = repair

@@ -5,7 +5,6 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from activity_service.memory.budgets import budgets_of
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Store
 from activity_service.times import day_number
@@ -31,7 +30,7 @@ class Scanner:
         """`listed_before` gives the day before which `ValueDays` is known to be complete."""
         self._listed_before = listed_before
         self._store = runtime.store
-        self._budget = budgets_of(runtime).scans
+        self._budget = runtime.budgets.scans
         self._catalog = catalog
 
     async def candidates(self, plan: Plan, after: Position | None, wanted: int) -> AsyncGenerator[list[Candidate]]:
@@ -124,14 +123,9 @@ class _Round:
         rows = await self._store.scan(
             REQUEST_INDEX, (part.definition.name, state, shards, days), limit=limit, start=start, end=end
         )
-        counts: dict[tuple[int, int], int] = {}
-        for row in rows:
-            partition = row["shard"], row["day"]
-            counts[partition] = counts.get(partition, 0) + 1
-            if counts[partition] == limit:
-                self._cut(part.position(row))
-            if part.may_match(row):
-                self._found.append(Candidate(part.position(row), row))
+        for last in REQUEST_INDEX.cut_off(rows, limit):
+            self._cut(part.position(last))
+        self._found += (Candidate(part.position(row), row) for row in rows if part.may_match(row))
         return rows
 
     async def scan_days(self, part: Slice, days: list[int], shards: Sequence[int] = ()) -> None:
