@@ -28,7 +28,7 @@ from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
-from activity_service.statistics.counts import OVERALL, STEPS, Counts
+from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts
 from activity_service.store import Put
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
@@ -90,7 +90,7 @@ async def serve_with_traffic(settings: Settings, sockets: Sequence[socket.socket
 
 async def _make_up_history(settings: Settings) -> None:
     """A day of counts, so that the chart isn't empty. Each failure in it is a real request, which can be opened."""
-    now = STEPS["minute"].start_of(system_clock())
+    now = RESOLUTIONS["minute"].start_of(system_clock())
     failures = [
         *random.sample(range(now - DAY, now - 2 * HOUR, MINUTE), 10),
         *random.sample(range(now - 55 * MINUTE, now, MINUTE), 7),
@@ -114,9 +114,9 @@ def _day_of_counts(now: int, failures: Sequence[int]) -> list[Put]:
         failed = failures.count(minute)
         for queue, share in ((OVERALL, succeeded), (_EMAILS, succeeded // 4)):
             ended = share + failed
-            for name, step in STEPS.items():
+            for name, step in RESOLUTIONS.items():
                 totals[name, queue, step.start_of(minute)] += Counts(ended, share, failed, 0, ended * 9 * SECOND)
-    return [STEPS[name].put(queue, start, counts) for (name, queue, start), counts in totals.items()]
+    return [RESOLUTIONS[name].put(queue, start, counts) for (name, queue, start), counts in totals.items()]
 
 
 async def _fail_an_email(service: Service, clock: _PastClock) -> None:

@@ -10,8 +10,7 @@ from activity_service.followers.followers import Followers
 from activity_service.followers.sweep import Stage, Sweep, in_turn
 from activity_service.journal.log import Journal
 from activity_service.journal.reader import JournalReader
-from activity_service.ledger import rebuild as rebuilding
-from activity_service.ledger.rebuild import Rebuild
+from activity_service.ledger.rebuild import PAGE, Rebuild
 from activity_service.live.connections import Hub
 from activity_service.live.queries import LiveLists, QueryTopic
 from activity_service.live.records import RequestTopic, ValueTopic
@@ -90,12 +89,12 @@ class Service:
         retiring, lines = Retiring(runtime, self.repair), self.tracker.lines
         stages = [
             Stage(REQUEST_INDEX, self.repair.check),
-            Stage(REQUEST, in_turn(self.rebuilds[0].mend, lines.adopt_all), rebuilding.PAGE),
-            *(Stage(rebuild.table, rebuild.mend, rebuilding.PAGE) for rebuild in self.rebuilds[1:]),
+            Stage(REQUEST, in_turn(self.rebuilds[0].mend, lines.adopt_all), PAGE),
+            *(Stage(rebuild.table, rebuild.mend, PAGE) for rebuild in self.rebuilds[1:]),
             *(Stage(table, partial(retiring.retire, table)) for table in (INDEX_DAY, INDEX_NAME)),
             Stage(ENTITY_LOCK, in_turn(self.tracker.locks.tidy, lines.advance_all)),
             Stage(self.users.locks.table, self.users.locks.tidy),
-            Stage(TRIGGER_INDEX, schedules.tidy),
+            Stage(TRIGGER_INDEX, schedules.strays.check),
             Stage(FEED_ENTRY_KEYS, self.feeds.entries.sweep),
             *self.notifications.stages,
         ]

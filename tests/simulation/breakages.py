@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import itertools
+from types import SimpleNamespace
 from uuid import UUID
 
 from msgspec.structs import replace
@@ -11,7 +12,7 @@ from activity_service.feeds.fanout import FanOut
 from activity_service.followers.sweep import Sweep
 from activity_service.ledger.heads import Lineage
 from activity_service.ledger.ledger import Ledger
-from activity_service.ledger.locks import Locks
+from activity_service.ledger.locks import Locks, Taken
 from activity_service.ledger.preconditions import Precondition
 from activity_service.ledger.rebuild import Rebuild
 from activity_service.live.mirror import Mirror
@@ -104,8 +105,8 @@ def any_state_accepted(patch):
 
 def slow_create_not_fenced(patch):
     async def holder(locks, lock):
-        record = await locks._ledger.read(lock["holder"])
-        return record if record and record.in_flight and record.ticket == lock["ticket"] else None
+        record = await locks._ledger.read(lock.holder)
+        return record if record and record.in_flight and record.ticket == lock.ticket else None
 
     patch.setattr(Locks, "holder", holder)
 
@@ -282,8 +283,8 @@ def plain_post_blind_to_the_line(patch):
     async def pushy(entities, draft, entity, replace_holder):
         head = await entities._ledger.head(draft.uuid)
         taken = None if draft.waits or head.item else await entities._locks.take(entity, draft.uuid, head)
-        if isinstance(taken, str):
-            return await entities._commit(replace(draft, ticket=taken), head)
+        if isinstance(taken, Taken):
+            return await entities._commit(replace(draft, ticket=taken.ticket), head)
         return await attempt(entities, draft, entity, replace_holder)
 
     patch.setattr(Entities, "_try", pushy)
@@ -294,8 +295,8 @@ def replacement_left_in_line(patch):
 
 
 def hand_over_not_finished_by_a_follower(patch):
-    begin = Repair.__init__
-    patch.setattr(Repair, "__init__", lambda repair, runtime, ledger, *_: begin(repair, runtime, ledger))
+    begin, idle = Repair.__init__, SimpleNamespace(advance=_nothing)
+    patch.setattr(Repair, "__init__", lambda repair, runtime, ledger, *_: begin(repair, runtime, ledger, idle))
 
 
 def deliveries_not_made_from_the_journal(patch):

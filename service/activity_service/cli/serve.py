@@ -10,12 +10,11 @@ from activity_service.settings import Settings
 @with_settings()
 def serve(settings: Settings) -> None:
     """Serve the API."""
-    from activity_service import processes as workers
-    from activity_service import server
+    from activity_service import processes, server
 
     check_access(settings)
     if settings.workers > 1:
-        workers.Supervisor(settings).run()
+        processes.Supervisor(settings).run()
     else:
         server.run(server.serve(settings, server.bind(settings.host, settings.port)))
 

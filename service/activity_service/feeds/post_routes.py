@@ -80,7 +80,7 @@ class PostRoutes:
     @Endpoint("GET", TEMPLATE, (READ,), {200: Template})
     async def read_template(self, call: Call) -> web.Response:
         """Read a template. The format is json, atom or html."""
-        return _reply_with(await self._templates.read(call.name("type"), _format_in(call)))
+        return _reply_with(await self._templates.read(templates.subject_of(call.name("type"), _format_in(call))))
 
     @Endpoint("PUT", TEMPLATE, (ADMIN,), {200: Template, 201: Template}, body=Template, headers=IF_MATCH)
     async def put_template(self, call: Call) -> web.Response:
@@ -92,7 +92,7 @@ class PostRoutes:
     @Endpoint("DELETE", TEMPLATE, (ADMIN,), {204: None}, headers=IF_MATCH)
     async def delete_template(self, call: Call) -> web.Response:
         """Remove a template."""
-        await self._templates.delete(call.name("type"), _format_in(call), call.precondition)
+        await self._templates.delete(templates.subject_of(call.name("type"), _format_in(call)), call.precondition)
         return no_content()
 
 

@@ -64,14 +64,14 @@ def status_put(post_id: str, status: str, document: str, now: int, reason: str =
 
 
 class Posts:
-    def __init__(self, runtime: Runtime, is_barred: Callable[[str, str], Awaitable[bool]] | None = None) -> None:
+    def __init__(self, runtime: Runtime, is_barred: Callable[[str, str], Awaitable[bool]]) -> None:
         """`is_barred` says whether a site takes no posts from a user."""
         self._runtime = runtime
         self._store = runtime.store
         self._is_barred = is_barred
 
     async def check_membership(self, post: Post) -> None:
-        if post.site and self._is_barred and await self._is_barred(post.site, post.user):
+        if post.site and await self._is_barred(post.site, post.user):
             raise Forbidden(
                 f"site: {quoted(post.site)} takes posts from its members only. Make the user a member first.",
                 code="not_granted",

@@ -6,7 +6,7 @@ from activity_service.errors import Invalid, NotFound, quoted
 from activity_service.feeds.renderer import Renderer, TemplateFailed
 from activity_service.feeds.tables import TEMPLATE
 from activity_service.journal.log import Journal
-from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.named import Named
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.preconditions import Precondition
 from activity_service.runtime import Runtime
@@ -30,6 +30,9 @@ class _Templates(PlainKind[Template]):
     table = TEMPLATE
     item_type = Template
 
+    def missing(self, subject: str) -> NotFound:
+        return NotFound(f"There is no template of {quoted(subject.partition(':')[2])} in this format.")
+
 
 def fallbacks(post_type: str) -> list[str]:
     """The most specific first: a.b.verb, a.b.generic, a.verb, a.generic, verb, generic."""
@@ -47,13 +50,10 @@ def is_markup(summary_format: str) -> bool:
     return summary_format != "json"
 
 
-class Templates:
+class Templates(Named[Template]):
     def __init__(self, runtime: Runtime, journal: Journal, renderer: Renderer) -> None:
-        self.ledger = Ledger(runtime, journal, _Templates())
+        super().__init__(runtime, journal, _Templates())
         self._renderer = renderer
-
-    async def read(self, post_type: str, summary_format: str) -> Template:
-        return _present(post_type, await self.ledger.read(subject_of(post_type, summary_format)))
 
     async def put(self, sent: Template, expected: Precondition) -> tuple[Template, bool]:
         """The template as stored, and whether this call made it."""
@@ -61,20 +61,10 @@ class Templates:
             await self._renderer.render(sent.template, is_markup(sent.format), None)
         except TemplateFailed as fault:
             raise Invalid(f"template: it is not usable Jinja ({str(fault).rstrip('.')}). Correct it.") from None
-        step = await self.ledger.change(subject_of(sent.type, sent.format), expected.replacing(sent))
-        return _present(sent.type, step.after), step.before is None
-
-    async def delete(self, post_type: str, summary_format: str, expected: Precondition) -> None:
-        name = subject_of(post_type, summary_format)
-        await self.ledger.change(name, lambda found, _: expected.check(_present(post_type, found).version))
+        before, after = await self.save(subject_of(sent.type, sent.format), lambda *_: sent, expected)
+        return after, before is None
 
     async def sources(self, types: Sequence[str]) -> Sources:
         heads = await self.ledger.heads([subject_of(post_type, each) for each in FORMATS for post_type in types])
         found = [head.item for head in heads.values() if head.item]
         return {each: [item.template for item in found if item.format == each] for each in FORMATS}
-
-
-def _present(post_type: str, template: Template | None) -> Template:
-    if template is None:
-        raise NotFound(f"There is no template of {quoted(post_type)} in this format.")
-    return template

@@ -1,5 +1,6 @@
 """The write path that every versioned record takes.
 
-The commit protocol: `ledger`. What it works on: `heads`, `kinds`, `preconditions`, `tables`.
-Built on it: `plain` records, `locks` on names, a `scheduler`, and `rebuild`, which writes lost keys again.
+The commit protocol: `ledger`. It reads through `rows`, and changes wait for it in `folds`.
+What it works on: `heads`, `kinds`, `preconditions`, `tables`.
+Built on it: `named` and `plain` records, `locks`, a `scheduler`, and for indices `strays` and `rebuild`.
 """

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
+from activity_service.errors import NotFound, quoted
 from activity_service.store import Put, Store, Table
 
 T = TypeVar("T")
@@ -49,6 +50,9 @@ class Kind(ABC, Generic[T]):
 
     @abstractmethod
     def expires(self, item: T) -> int | None: ...
+
+    def missing(self, subject: str) -> NotFound:
+        return NotFound(f"There is no {self.name} {quoted(subject)}. It was never put, or is deleted or expired.")
 
     def advance(self, item: T, now: int) -> T:
         """What the passing of time alone has made of an item. Whoever meets such a change commits it."""

@@ -29,22 +29,34 @@ TAKER_PATIENCE = 2 * SECOND
 _PATIENCE = 10 * SECOND
 
 
+class Lock(NamedTuple):
+    name: Key
+    ticket: str
+    places: int
+    """How many places in line it has handed out. With none, nobody waits."""
+
+    holder: str
+    basis: str
+    taken: int
+
+    @property
+    def guard(self) -> str:
+        return f"{self.ticket}/{self.places}" if self.places else self.ticket
+
+
+class Taken(NamedTuple):
+    """The caller's record gets the lock by committing with this ticket, tied to the head that it gave."""
+
+    ticket: str
+
+
 class Held(NamedTuple, Generic[T]):
     holder: T
     ticket: str
 
 
-def ticket_in(lock: Row) -> str:
-    return str(lock["ticket"]).partition("/")[0]
-
-
-def places_in(lock: Row | None) -> int:
-    """How many places in line it has handed out. With none, nobody waits."""
-    return int(lock["ticket"].partition("/")[2] or 0) if lock else 0
-
-
-def _guard(ticket: str, places: int) -> str:
-    return f"{ticket}/{places}" if places else ticket
+class Raced(NamedTuple):
+    """The lock changed meanwhile. Read the record again, and try again."""
 
 
 class Locks(Generic[T]):
@@ -68,56 +80,60 @@ class Locks(Generic[T]):
         async with self._turns.setdefault(name, asyncio.Lock()):
             yield persist
 
-    async def take(self, name: Key, subject: str, head: Head[T]) -> str | Held[T] | None:
-        """A ticket for a change that is tied to `head`; or the holder; or None, to read the record and try again."""
+    async def take(self, name: Key, subject: str, head: Head[T]) -> Taken | Held[T] | Raced:
         return await self.take_from(await self.read(name), name, subject, head)
 
-    async def read(self, name: Key) -> Row | None:
-        return await self._runtime.store.get(self.table, name)
+    async def read(self, name: Key) -> Lock | None:
+        row = await self._runtime.store.get(self.table, name)
+        return self.parse(row) if row else None
 
-    async def take_from(self, lock: Row | None, name: Key, subject: str, head: Head[T]) -> str | Held[T] | None:
-        if lock and (lock["holder"], lock["basis"]) == (subject, head.write_id or ""):
-            return ticket_in(lock)  # An earlier try for this same record. Only one of the two can commit.
+    def parse(self, row: Row) -> Lock:
+        ticket, _, places = row["ticket"].partition("/")
+        return Lock(self.table.key_of(row), ticket, int(places or 0), row["holder"], row["basis"], row["taken"])
+
+    async def take_from(self, lock: Lock | None, name: Key, subject: str, head: Head[T]) -> Taken | Held[T] | Raced:
+        if lock and (lock.holder, lock.basis) == (subject, head.write_id or ""):
+            return Taken(lock.ticket)  # An earlier try for this same record. Only one of the two can commit.
         if lock and (holder := await self.holder(lock)) is not None:
-            return Held(holder, ticket_in(lock))
+            return Held(holder, lock.ticket)
         return await self.point(lock, name, subject, head)
 
-    async def point(self, lock: Row | None, name: Key, subject: str, head: Head[T]) -> str | None:
-        """Point a lock that nobody holds at a record. Returns the ticket, unless the lock has changed."""
-        ticket = self._runtime.token()
-        row = {"ticket": ticket, "holder": subject, "basis": head.write_id or "", "taken": self._runtime.clock()}
-        return ticket if await self._swap(lock, name, row | {"ticket": _guard(ticket, places_in(lock))}) else None
+    async def point(self, lock: Lock | None, name: Key, subject: str, head: Head[T]) -> Taken | Raced:
+        """Point a lock that nobody holds at a record."""
+        places = lock.places if lock else 0
+        new = Lock(name, self._runtime.token(), places, subject, head.write_id or "", self._runtime.clock())
+        return Taken(new.ticket) if await self._swap(name, lock, new) else Raced()
 
-    async def count_places(self, lock: Row | None, name: Key, places: int) -> bool:
+    async def count_places(self, lock: Lock | None, name: Key, places: int) -> bool:
         """The holder stays. Where there was no lock, the new one points to a record that can't exist."""
-        nobody = {"ticket": self._runtime.token(), "holder": "nobody", "basis": "-", "taken": self._runtime.clock()}
-        row = {column: (lock or nobody)[column] for column in nobody}
-        return await self._swap(lock, name, row | {"ticket": _guard(ticket_in(row), places)})
+        nobody = Lock(name, self._runtime.token(), 0, "nobody", "-", self._runtime.clock())
+        return await self._swap(name, lock, (lock or nobody)._replace(places=places))
 
-    async def remove(self, lock: Row) -> bool:
-        return await self._swap(lock, self.table.key_of(lock), None)
+    async def remove(self, lock: Lock) -> bool:
+        return await self._swap(lock.name, lock, None)
 
-    async def _swap(self, lock: Row | None, name: Key, row: Row | None) -> bool:
-        return await self._runtime.store.swap(self.table, name, lock["ticket"] if lock else None, row) is Swap.APPLIED
+    async def _swap(self, name: Key, old: Lock | None, new: Lock | None) -> bool:
+        row = {"ticket": new.guard, "holder": new.holder, "basis": new.basis, "taken": new.taken} if new else None
+        return await self._runtime.store.swap(self.table, name, old.guard if old else None, row) is Swap.APPLIED
 
-    async def holder(self, lock: Row) -> T | None:
+    async def holder(self, lock: Lock) -> T | None:
         """None means that this ticket is not held, and never will be."""
-        subject = lock["holder"]
-        is_overdue = self._runtime.countdown(TAKER_PATIENCE, since=lock["taken"])
+        subject = lock.holder
+        is_overdue = self._runtime.countdown(TAKER_PATIENCE, since=lock.taken)
         for attempt in itertools.count():
             head = await self._ledger.head(subject)
-            if (head.write_id or "") != lock["basis"]:
+            if (head.write_id or "") != lock.basis:
                 break
             if is_overdue():
                 head = await self._ledger.fence(subject, max(self._runtime.clock(), head.stamp + 1), head)
-                if (head.write_id or "") != lock["basis"]:
+                if (head.write_id or "") != lock.basis:
                     break
             await self._runtime.pause(attempt)
         # A writer that read the holder just before it expired could yet bring it back.
-        while (expired := self._expired_with(ticket_in(lock), head)) and head.stamp < expired:
+        while (expired := self._expired_with(lock.ticket, head)) and head.stamp < expired:
             head = await self._ledger.fence(subject, expired, head)
         item = await self._ledger.current(subject, head)
-        return item if item is not None and self._ticket_of(item) == ticket_in(lock) else None
+        return item if item is not None and self._ticket_of(item) == lock.ticket else None
 
     def _expired_with(self, ticket: str, head: Head[T]) -> int | None:
         if (
@@ -128,10 +144,10 @@ class Locks(Generic[T]):
             return None
         return self._ledger.kind.expires(head.item)
 
-    async def tidy(self, locks: list[Row]) -> None:
+    async def tidy(self, rows: list[Row]) -> None:
         """Remove those that nobody holds or waits for."""
-        for lock in locks:
-            with skipping("sweep", lock["holder"]):
-                settled = self._runtime.clock() - lock["taken"] > self._runtime.settle
-                if settled and not places_in(lock) and await self.holder(lock) is None:
+        for lock in map(self.parse, rows):
+            with skipping("sweep", lock.holder):
+                settled = self._runtime.clock() - lock.taken > self._runtime.settle
+                if settled and not lock.places and await self.holder(lock) is None:
                     await self.remove(lock)

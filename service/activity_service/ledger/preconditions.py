@@ -1,15 +1,12 @@
 """A caller's condition on the version that it means to change."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from activity_service.errors import PreconditionFailed
 
-T = TypeVar("T")
 
-
-class _Versioned(Protocol):
+class Versioned(Protocol):
     @property
     def version(self) -> int: ...
 
@@ -34,15 +31,6 @@ class Precondition:
                 f'If-Match: the version is now {version}. Read it again, and send If-Match: "{version}".',
                 version=version,
             )
-
-    def replacing(self, item: T) -> Callable[[_Versioned | None, int], T]:
-        """A ledger's rule that stores `item` if this holds."""
-
-        def rule(found: _Versioned | None, _: int) -> T:
-            self.check(found.version if found else None)
-            return item
-
-        return rule
 
 
 ANY_VERSION = Precondition()

@@ -12,6 +12,7 @@ from activity_service.ledger.kinds import Effects, Step
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.rebuild import Rebuild
+from activity_service.ledger.strays import Strays
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Key, Put, Row, Store, Table
 
@@ -71,6 +72,7 @@ class Scheduler(ABC, Generic[S]):
         self.duty = Duty(name, 1.0, self._run_due, alone=True)
         self.replanning = Duty(replanning, 20.0, self._replan, alone=True, timed=False)
         self.rebuild = Rebuild(runtime, ledger, self._puts_of)
+        self.strays = Strays(runtime, ledger, index, lambda item: keys_of(item).__contains__)
         self._runtime = runtime
         self._ledger = ledger
         self._index = index
@@ -97,10 +99,13 @@ class Scheduler(ABC, Generic[S]):
     async def _handle(self, row: Row) -> None:
         with skipping(self.duty.name, row["name"]):
             item = (await self._ledger.head(row["name"])).item
-            await (self._act(item) if item and item.due == row["due"] else self.tidy([row]))
+            await (self._act(item) if item and item.due == row["due"] else self.strays.check([row]))
 
     async def _move_on(self, item: S, after: int | None = None) -> bool:
-        """Without `after`, it counts from the write's own stamp. So a fast clock's plan has a stamp that betrays it."""
+        """Plan the next tick, counting from `after` or else from the write's own stamp.
+
+        If this clock is fast, that stamp lies in the future. Other instances see that, and plan again.
+        """
 
         def rule(found: "S | None", now: int) -> "S | None":
             since = max(item.due or 0, now) if after is None else after
@@ -124,14 +129,6 @@ class Scheduler(ABC, Generic[S]):
                 due = self._planned(item, now + self._runtime.skew).due
                 if due and due < row["due"] and await self._move_on(item, now):
                     report_fault(f"a {self._ledger.kind.name}'s next run lay too far ahead", row["stamp"] - now)
-
-    async def tidy(self, rows: list[Row]) -> None:
-        """Remove keys that their record doesn't have, once their writer can no longer commit."""
-        for row in rows:
-            if row["stamp"] < self._runtime.clock() - self._runtime.settle:
-                head = await self._ledger.fence(row["name"], row["stamp"], await self._ledger.head(row["name"]))
-                if (key := self._index.key_of(row)) not in keys_of(head.item):
-                    await self._runtime.store.write([Delete(self._index, key, head.stamp)])
 
     def _puts_of(self, item: S, stamp: int) -> list[Put]:
         return [Put(self._index, key, {"stamp": stamp}, stamp) for key in keys_of(item)]

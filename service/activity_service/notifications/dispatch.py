@@ -38,7 +38,7 @@ class Dispatch:
             while group := [delivery_of(hook.id, draft) for hook, draft in islice(wanted, _MADE_AT_ONCE)]:
                 await self._deliveries.make_sure_of(group)
 
-    def committed_here(self, entry: Entry) -> None:
+    def committed_here(self, entry: Entry, _: object) -> None:
         """Whatever this passes over, or fails at, is left to `consume`."""
         if has_events(entry):
             if not self._committed:

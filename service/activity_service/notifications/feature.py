@@ -21,7 +21,7 @@ class Notifications:
         self.digests = Digests(runtime, self.webhooks, self.deliveries, tracker.ledger)
         self.senders = Senders(runtime, self.webhooks, self.deliveries, tracker.ledger, self.digests)
         dispatch = Dispatch(runtime, self.webhooks, self.deliveries, self.senders)
-        tracker.ledger.committed.append(dispatch.committed_here)
+        tracker.ledger.listeners.append(dispatch.committed_here)
 
         self.monitors = Monitors(runtime, tracker.journal)
         checks = Checks(runtime, self.monitors, tracker, finder)
@@ -29,7 +29,7 @@ class Notifications:
         self.consumers = [dispatch.consume, self.monitors.consume]
         self.duties = [*self.senders.duties, checks.duty, checks.replanning]
         self.rebuild = checks.rebuild
-        self.stages = [Stage(MONITOR_INDEX, checks.tidy), Stage(DELIVERY, self.deliveries.restore_timers)]
+        self.stages = [Stage(MONITOR_INDEX, checks.strays.check), Stage(DELIVERY, self.deliveries.restore_timers)]
 
     async def close(self) -> None:
         await self.senders.poster.close()

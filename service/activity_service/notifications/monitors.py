@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from activity_service.errors import Invalid, NotFound, OverLimit, quoted
+from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.journal.log import Entry, Journal
 from activity_service.jsontext import JsonObject
-from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.named import Named
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.ledger.scheduler import Scheduled, ScheduledKind
 from activity_service.notifications.events import events_in, has_events, query_in
@@ -97,15 +97,11 @@ def _check_query(text: str) -> None:
         raise Invalid(f"query: no request can match {quoted(text)}. Name each property of its data once.")
 
 
-class Monitors:
+class Monitors(Named[Monitor]):
     def __init__(self, runtime: Runtime, journal: Journal) -> None:
-        self.ledger = Ledger(runtime, journal, _Monitors())
+        super().__init__(runtime, journal, _Monitors())
         self.registry = Registry(runtime, self.ledger, lambda each: [(["request.created"], query_in(each.query))])
-        self._runtime = runtime
         self._store = runtime.store
-
-    async def read(self, name: str) -> Monitor:
-        return _present(name, await self.ledger.read(name))
 
     async def put(self, sent: Monitor, expected: Precondition = ANY_VERSION) -> tuple[Monitor, bool]:
         """The monitor as stored, and whether this call made it."""
@@ -115,7 +111,6 @@ class Monitors:
         new = replace(sent, id=self._runtime.token())
 
         def rule(found: Monitor | None, now: int) -> Monitor:
-            expected.check(found.version if found else None)
             if found is None or query_in(found.query) != query_in(sent.query):
                 return new.planned(now)
             edited = replace(found, query=sent.query, lead=sent.lead, grace=sent.grace)
@@ -123,11 +118,8 @@ class Monitors:
                 return edited.planned(found.tick - 1)
             return replace(edited, schedule=sent.schedule, timezone=sent.timezone).planned(now)
 
-        step = await self.ledger.change(sent.name, rule)
-        return _present(sent.name, step.after), step.before is None
-
-    async def delete(self, name: str, expected: Precondition = ANY_VERSION) -> None:
-        await self.ledger.change(name, lambda found, _: expected.check(_present(name, found).version))
+        before, after = await self.save(sent.name, rule, expected)
+        return after, before is None
 
     async def consume(self, shard: int, entries: Sequence[Entry], through: int) -> None:
         """Note each run, so that it counts even if its request is gone by the check."""
@@ -157,9 +149,3 @@ class Monitors:
         run = await self.noted_run(monitor, monitor.last_run or 0, self._runtime.clock())
         in_time = run is not None and monitor.tick - monitor.lead <= run <= monitor.tick + monitor.grace
         return replace(monitor, last_run=run or monitor.last_run, status=UP if in_time else monitor.status)
-
-
-def _present(name: str, monitor: Monitor | None) -> Monitor:
-    if monitor is None:
-        raise NotFound(f"There is no monitor {quoted(name)}. It was never put, or it was deleted.")
-    return monitor

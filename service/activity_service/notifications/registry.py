@@ -31,7 +31,7 @@ class Registry(Generic[T]):
         self._finished = 0
         self._read_at = 0
         self._outdated = 0
-        ledger.committed.append(lambda _: self._outdate())
+        ledger.listeners.append(lambda *_: self._outdate())
 
     async def current(self) -> Snapshot[T]:
         """It holds every change that was committed before this call. Callers that come together share a read."""

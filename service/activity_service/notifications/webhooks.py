@@ -1,15 +1,16 @@
 """Webhooks: who is told of which events."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from activity_service.errors import Invalid, NotFound, OverLimit, quoted
+from activity_service.errors import Invalid, OverLimit
 from activity_service.journal.log import Journal
 from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.named import Named
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.notifications.events import Event, events_in, has_events, query_in
@@ -89,16 +90,12 @@ class _Webhooks(PlainKind[Webhook]):
     item_type = Webhook
 
 
-class Webhooks:
+class Webhooks(Named[Webhook]):
     def __init__(self, runtime: Runtime, journal: Journal, requests: Ledger[Record]) -> None:
-        self.ledger = Ledger(runtime, journal, _Webhooks())
+        super().__init__(runtime, journal, _Webhooks())
         self.registry = Registry(runtime, self.ledger, _wanted_by)
-        self._runtime = runtime
         self._journal = journal
         self._requests = requests
-
-    async def read(self, name: str) -> Webhook:
-        return _present(name, await self.ledger.read(name))
 
     async def put(self, sent: Webhook, expected: Precondition = ANY_VERSION) -> tuple[Webhook | None, Webhook]:
         """The webhook before and after."""
@@ -111,15 +108,13 @@ class Webhooks:
         secret = self._new_secret()
 
         def rule(found: Webhook | None, now: int) -> Webhook:
-            expected.check(found.version if found else None)
             hook = _edited(found, sent) if found else new
             if not (hook.url or hook.notify):
                 raise Invalid("url: a webhook needs one, or else notify. Send one of the two.")
             hook = replace(hook, secret=(hook.secret or secret) if hook.url else hook.secret)
             return self._subscribed(hook, boundary, now)
 
-        step = await self.ledger.change(sent.name, rule)
-        return step.before, _present(sent.name, step.after)
+        return await self.save(sent.name, rule, expected)
 
     async def rotate(self, name: str) -> Webhook:
         secret = self._new_secret()
@@ -129,7 +124,7 @@ class Webhooks:
                 raise Invalid("Messages for people are not signed, so this webhook has no secret to rotate.")
             return replace(hook, secret=secret, old_secret=hook.secret, old_secret_expires=now + DAY)
 
-        return await self._change(name, rule)
+        return await self.change(name, rule)
 
     async def disable(self, gone: Webhook) -> None:
         """Unless it has been pointed elsewhere since."""
@@ -140,13 +135,6 @@ class Webhooks:
             return self._subscribed(replace(hook, enabled=False), Boundary(now, now), now)
 
         await self.ledger.change(gone.name, rule)
-
-    async def delete(self, name: str, expected: Precondition = ANY_VERSION) -> None:
-        await self.ledger.change(name, lambda found, _: expected.check(_present(name, found).version))
-
-    async def _change(self, name: str, rule: Callable[[Webhook, int], Webhook]) -> Webhook:
-        step = await self.ledger.change(name, lambda found, now: rule(_present(name, found), now))
-        return _present(name, step.after)
 
     async def _boundary(self, hooks: list[Webhook]) -> Boundary:
         """Past `_MOST_BEFORE`, a few events from just before the PUT are delivered too."""
@@ -194,9 +182,3 @@ def _edited(found: Webhook, sent: Webhook) -> Webhook:
     target = found if unchanged else sent
     terms = {name: getattr(sent, name) for name in ("events", "query", "enabled", "base_url")}
     return replace(found, url=target.url, notify=target.notify, **terms)
-
-
-def _present(name: str, hook: Webhook | None) -> Webhook:
-    if hook is None:
-        raise NotFound(f"There is no webhook {quoted(name)}. It was never put, or it was deleted.")
-    return hook

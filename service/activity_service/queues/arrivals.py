@@ -31,7 +31,7 @@ class Arrivals:
         self._waiting: Roster[asyncio.Event] = Roster()
         self._poller = Poller(runtime, changes.tail, _MOST_POLLED, self._poll)
         changes.audiences.append(self)
-        changes.ledger.listeners.append(self.see)
+        changes.ledger.listeners.append(lambda entry, head: self.see(entry.subject, head))
 
     @contextmanager
     def in_queue(self, queue: str) -> Iterator[asyncio.Event]:

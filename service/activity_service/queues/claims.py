@@ -128,7 +128,7 @@ class Claims:
             head = await self._ledger.fence(uuid, max(self._runtime.clock(), head.stamp + 1), head)
         await self._ledger.change(uuid, partial(leasing.unclaim, token), head=head)
 
-    def _committed_here(self, _: str, head: Head[Record]) -> None:
+    def _committed_here(self, _: object, head: Head[Record]) -> None:
         work = head.item.work if head.item else None
         if work and work.priority and work.rank and (dealer := self._dealers.get(work.queue)):
             dealer.look_back_to(work.rank)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from cachetools import TTLCache
 
 from activity_service.ledger.heads import Head
-from activity_service.ledger.ledger import ROWS_A_READ, Ledger
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Row

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Set
 from typing import NamedTuple
 
-from activity_service.ledger.ledger import ROWS_A_READ, Ledger
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.queues.leasing import is_claimable
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Row

@@ -7,7 +7,8 @@ from aiohttp import web
 
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import JsonObject
-from activity_service.ledger.ledger import ROWS_A_READ, Ledger
+from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.queues.retries import uuid_of_retry
 from activity_service.times import format_time
 from activity_service.tracking.ids import UUID_FORM, read_uuid

@@ -96,6 +96,6 @@ class QueueRoutes:
         return reply_with(record, call.clock())
 
 
-def show_claim(claim: Claim, now: int | None = None) -> JsonObject:
+def show_claim(claim: Claim, now: int) -> JsonObject:
     shown, work = show(claim.record, now), claim.record.work
     return shown | {"secrets": work and work.secrets, "lease": {"token": claim.token, **(shown["lease"] or {})}}

@@ -27,7 +27,7 @@ _TICKS = uuid.UUID("6f1c0a52-83b7-4d0e-b1a9-5c27e4d8f390")
 class Schedules(Scheduler[Trigger]):
     """A run's uuid follows from its trigger and its tick, so a tick that is handled twice still makes one run."""
 
-    def __init__(self, runtime: Runtime, triggers: Triggers, tracker: Tracker, finder: Finder | None = None) -> None:
+    def __init__(self, runtime: Runtime, triggers: Triggers, tracker: Tracker, finder: Finder) -> None:
         super().__init__(runtime, triggers.ledger, TRIGGER_INDEX, NAME, "replanning")
         self._triggers = triggers
         self._tracker = tracker
@@ -54,7 +54,7 @@ class Schedules(Scheduler[Trigger]):
 
     async def _has_run_waiting(self, trigger: Trigger) -> bool:
         """Of the newest two runs in state 0, at most one holds the entity."""
-        if not (trigger.waits and self._finder):
+        if not trigger.waits:
             return False
         unstarted = dataclasses.replace(equal_to(TRIGGERED, trigger.name), states=(INITIATED,))
         return any(run.blocked for run in (await self._finder.page(unstarted, 2)).records)

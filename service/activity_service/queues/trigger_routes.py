@@ -111,7 +111,7 @@ class TriggerRoutes:
         if seconds := self._hooks.spend(trigger.name, self._runtime.uptime()):
             raise TooMany(f"A hook takes {self._hooks.per_minute:,} calls a minute. Try again later.", seconds)
         record = await self._run(trigger)
-        shown = show(record)
+        shown = show(record, call.clock())
         return reply({name: shown[name] for name in _SHOWN_TO_A_HOOK}, 201, locations(call, record))
 
     @Endpoint("GET", f"{ONE}/requests", (READ,), {200: RequestList}, parameters=PageParameters)

@@ -4,10 +4,10 @@ import hmac
 
 from msgspec.structs import replace
 
-from activity_service.errors import Conflict, NotFound, quoted
+from activity_service.errors import Conflict, NotFound
 from activity_service.journal.log import Journal
 from activity_service.jsontext import JsonObject
-from activity_service.ledger.ledger import Ledger
+from activity_service.ledger.named import Named
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.ledger.scheduler import Scheduled, ScheduledKind, listed
 from activity_service.queues.cron import UTC, next_tick
@@ -41,14 +41,10 @@ class _Triggers(ScheduledKind[Trigger]):
     item_type = Trigger
 
 
-class Triggers:
+class Triggers(Named[Trigger]):
     def __init__(self, runtime: Runtime, journal: Journal, tracker: Tracker) -> None:
-        self.ledger = Ledger(runtime, journal, _Triggers())
-        self._runtime = runtime
+        super().__init__(runtime, journal, _Triggers())
         self._tracker = tracker
-
-    async def read(self, name: str) -> Trigger:
-        return _present(name, await self.ledger.read(name))
 
     async def page(self, after: str | None, count: int) -> list[Trigger]:
         """At least `count` if there are that many, by name."""
@@ -59,7 +55,6 @@ class Triggers:
         template, secret = await self._tracker.rehearse(sent.request), self._new_secret()
 
         def rule(found: Trigger | None, now: int) -> Trigger:
-            expected.check(found.version if found else None)
             tick = next_tick(sent.schedule, now, sent.timezone) if sent.schedule is not None else None
             if found is None:
                 return replace(sent, request=template, due=tick if sent.enabled else None, hook=fingerprint(secret))
@@ -70,16 +65,12 @@ class Triggers:
             )
             return replace(sent, request=kept | template, due=due if sent.enabled else None, hook=found.hook)
 
-        step = await self.ledger.change(sent.name, rule)
-        return _present(sent.name, step.after), None if step.before else secret
+        before, after = await self.save(sent.name, rule, expected)
+        return after, None if before else secret
 
     async def rotate(self, name: str) -> tuple[Trigger, str]:
         secret = self._new_secret()
-        step = await self.ledger.change(name, lambda found, _: replace(_present(name, found), hook=fingerprint(secret)))
-        return _present(name, step.after), secret
-
-    async def delete(self, name: str, expected: Precondition = ANY_VERSION) -> None:
-        await self.ledger.change(name, lambda found, _: expected.check(_present(name, found).version))
+        return await self.change(name, lambda found, _: replace(found, hook=fingerprint(secret))), secret
 
     async def behind_hook(self, name: str, secret: str) -> Trigger:
         trigger = await self.ledger.read(name)
@@ -111,9 +102,3 @@ def without_advice_to_replace(conflict: Conflict) -> Conflict:
     if "holder" in conflict.members:
         conflict.detail = f"exclusive: request {conflict.members['holder']} is in flight. Wait for it, or cancel it."
     return conflict
-
-
-def _present(name: str, trigger: Trigger | None) -> Trigger:
-    if trigger is None:
-        raise NotFound(f"There is no trigger {quoted(name)}. It was never put, or it was deleted.")
-    return trigger

@@ -30,8 +30,7 @@ class Counting:
     its own part sees all the parts.
     """
 
-    def __init__(self, runtime: Runtime, reader: JournalReader | None = None) -> None:
-        """Without a reader, an entry that comes behind its share's position is always taken for a repeat."""
+    def __init__(self, runtime: Runtime, reader: JournalReader) -> None:
         self._store = runtime.store
         self._reader = reader
         self._sums = Sums(runtime)
@@ -45,7 +44,7 @@ class Counting:
         row = await self._store.get(SHARE, (moment // MINUTE, shard))
         covered, stored = _read_share(row["counts"]) if row else (0, {})
         share = _with(stored, (milestone for entry, milestone in events if entry.stamp > covered))
-        if moment <= covered and self._reader:
+        if moment <= covered:
             share = await _recounted(self._reader, share, shard, moment, max(covered, through))
         if share != stored:
             position = max(through, covered + 1)

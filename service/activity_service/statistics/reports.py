@@ -3,7 +3,7 @@
 import asyncio
 
 from activity_service.errors import Invalid, OverLimit
-from activity_service.journal import checkpoints as positions
+from activity_service.journal import checkpoints
 from activity_service.jsontext import JsonObject
 from activity_service.runtime import Runtime
 from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts, Resolution, read_counts, total
@@ -35,7 +35,7 @@ class Reports:
         since, until = starts.start, starts.start + len(starts) * step.length
         rows, gaps = await asyncio.gather(
             step.read(self._runtime.store, [queue or OVERALL], since, until),
-            positions.gaps(self._runtime.store, since, until),
+            checkpoints.gaps(self._runtime.store, since, until),
         )
         found = {row["start"]: read_counts(row["counts"]) for row in rows}
         nothing = _show(Counts())

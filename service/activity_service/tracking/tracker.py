@@ -1,26 +1,26 @@
 """Creates, reads, updates and deletes requests."""
 
 import uuid as uuids
-from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from activity_service.errors import Conflict, Invalid, NotFound, Unavailable
+from activity_service.errors import Conflict, Invalid, Unavailable
 from activity_service.journal.log import Journal
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.heads import Head
-from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.locks import Locks
-from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.ledger.named import Named
+from activity_service.ledger.preconditions import Precondition
 from activity_service.runtime import Runtime
 from activity_service.settings import listed
 from activity_service.tracking import rules, steering, work
 from activity_service.tracking.entities.entities import Entities, ticket_held
 from activity_service.tracking.entities.lines import Lines
 from activity_service.tracking.index.catalog import Catalog
+from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.definitions import LISTS, declared_in
 from activity_service.tracking.index.effects import Requests
 from activity_service.tracking.index.keys import keying_of, weight_of
@@ -42,19 +42,16 @@ class Edit(NamedTuple):
     warnings: list[str]
 
 
-class Tracker:
-    """`sent` is always a body as `RequestBody` has loaded it."""
+class Tracker(Named[Record]):
+    """`sent` is always a body as the shape `Request` has loaded it."""
 
     def __init__(self, runtime: Runtime, journal: Journal) -> None:
         self.journal = journal
         self.catalog = Catalog(runtime)
-        requests = Requests(runtime, self.catalog)
-        self.ledger = Ledger(runtime, journal, requests)
+        super().__init__(runtime, journal, Requests(runtime, self.catalog, self._hand_over))
         self.locks = Locks(runtime, ENTITY_LOCK, self.ledger, ticket_held)
         self.lines = Lines(runtime, self.ledger, self.locks)
-        requests.vacated = lambda entity: runtime.tasks.spawn(self.lines.advance(entity))
         self._entities = Entities(runtime, self.ledger, self.locks, self.lines)
-        self._runtime = runtime
         self._redact = Redactor(listed(runtime.settings.redact_headers), runtime.settings.redact_urls)
 
     async def create(
@@ -80,7 +77,7 @@ class Tracker:
             step = await self._entities.create(new, entity, replace_holder)
         else:
             step = await self.ledger.change(new.uuid, partial(_create, new), head=None if sent.get("uuid") else Head())
-        record = _present(new.uuid, step.after)
+        record = self._present(new.uuid, step.after)
         if record.digest != new.digest:
             _check_same_post(record, sent, url)
         return record, step.before is None
@@ -92,23 +89,8 @@ class Tracker:
         await self._admit(sent)
         return sent
 
-    async def read(self, uuid: str) -> Record:
-        return _present(uuid, await self.ledger.read(uuid))
-
     def room_for_keys(self, record: Record) -> AbstractAsyncContextManager[None]:
         return self._runtime.budgets.keys.cover(2 * weight_of(keying_of(record)))
-
-    async def update(
-        self,
-        uuid: str,
-        sent: JsonObject,
-        expected: Precondition = ANY_VERSION,
-        token: str | None = None,
-        *,
-        work_key: bool = False,
-    ) -> Record:
-        """`token` is that of a worker's lease."""
-        return (await self.edit(uuid, sent, expected, token, work_key=work_key)).record
 
     async def edit(
         self,
@@ -121,7 +103,7 @@ class Tracker:
         admin: bool = False,
         steers: bool = False,
     ) -> Edit:
-        """An update, with what its sender should be told."""
+        """An update, with what its sender should be told. `token` is that of a worker's lease."""
         url, clean, erased = sent.get("url"), self._redact(sent), False
         await self._admit(clean)
 
@@ -151,18 +133,8 @@ class Tracker:
             if holder and holder.uuid != uuid:
                 raise rules.NotItsTurn(holder=holder.uuid)
 
-    async def change(
-        self, uuid: str, rule: Callable[[Record, int], Record], expected: Precondition = ANY_VERSION
-    ) -> Record:
-        def apply(found: Record | None, now: int) -> Record:
-            record = _present(uuid, found)
-            expected.check(record.version)
-            return rule(record, now)
-
-        return _present(uuid, (await self.ledger.change(uuid, apply)).after)
-
-    async def delete(self, uuid: str, expected: Precondition = ANY_VERSION) -> None:
-        await self.ledger.change(uuid, lambda found, _: expected.check(_present(uuid, found).version))
+    def _hand_over(self, entity: Entity) -> None:
+        self._runtime.tasks.spawn(self.lines.advance(entity))
 
     async def _admit(self, sent: JsonObject) -> None:
         if data := sent.get("data"):
@@ -180,9 +152,3 @@ def _check_same_post(found: Record, sent: JsonObject, url: str | None) -> None:
             f"uuid: {found.uuid} is taken by a request with other content. Use a new uuid, or PUT to change that one.",
             code="uuid_in_use",
         )
-
-
-def _present(uuid: str, record: Record | None) -> Record:
-    if record is None:
-        raise NotFound(f"There is no request {uuid}. It was never posted, or it was deleted or has expired.")
-    return record

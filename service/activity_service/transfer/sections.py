@@ -23,7 +23,7 @@ from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.jsontext import dumps
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger
-from activity_service.ledger.locks import Held, Locks
+from activity_service.ledger.locks import Held, Locks, Raced
 from activity_service.live.values import Value
 from activity_service.names import require_name
 from activity_service.notifications.deliveries import Delivery, puts_of, read_delivery
@@ -111,7 +111,7 @@ class Records(Section[Any]):
         taken = await locks.take(name, self._subject(item), head)
         if isinstance(taken, Held) and self._subject(taken.holder) != self._subject(item):
             raise Conflict(f"{self._subject(taken.holder)} in the store has the same entity or email")
-        return taken and replace(item, ticket=taken.ticket if isinstance(taken, Held) else taken)
+        return None if isinstance(taken, Raced) else replace(item, ticket=taken.ticket)
 
 
 class Requests(Records):

@@ -7,12 +7,13 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from activity_service.errors import Conflict, NotFound, quoted
+from activity_service.errors import Conflict, quoted
 from activity_service.journal.log import Journal
 from activity_service.ledger.heads import Head
 from activity_service.ledger.kinds import Effects, Step
-from activity_service.ledger.ledger import Ledger, Overtaken
-from activity_service.ledger.locks import Held, Locks
+from activity_service.ledger.ledger import Overtaken
+from activity_service.ledger.locks import Held, Locks, Raced, Taken
+from activity_service.ledger.named import Named
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.runtime import Runtime
@@ -54,14 +55,10 @@ class _FreeEmail(Effects):
         await store.swap(EMAIL_LOCK, (folded(self._user.email),), self._user.ticket, None)
 
 
-class Users:
+class Users(Named[User]):
     def __init__(self, runtime: Runtime, journal: Journal) -> None:
-        self.ledger = Ledger(runtime, journal, _Users())
+        super().__init__(runtime, journal, _Users())
         self.locks = Locks(runtime, EMAIL_LOCK, self.ledger, lambda user: user.ticket)
-        self._runtime = runtime
-
-    async def read(self, user_id: str) -> User:
-        return _present(user_id, await self.ledger.read(user_id))
 
     async def with_email(self, email: str) -> User | None:
         lock = await self._runtime.store.get(EMAIL_LOCK, (folded(email),)) if folded(email) else None
@@ -70,14 +67,9 @@ class Users:
 
     async def put(self, user: User, expected: Precondition = ANY_VERSION) -> tuple[User, bool]:
         """The user as stored, and whether this call made it."""
-        if not user.email:
-            step = await self.ledger.change(user.id, expected.replacing(user))
-        else:
-            step = await self._put_with_email(user, expected)
-        return _present(user.id, step.after), step.before is None
-
-    async def delete(self, user_id: str, expected: Precondition = ANY_VERSION) -> None:
-        await self.ledger.change(user_id, lambda found, _: expected.check(_present(user_id, found).version))
+        saving = self._put_with_email(user, expected) if user.email else self.save(user.id, lambda *_: user, expected)
+        before, after = await saving
+        return self._present(user.id, after), before is None
 
     async def _put_with_email(self, user: User, expected: Precondition) -> Step[User]:
         async with self.locks.turn((folded(user.email),)) as persist:
@@ -92,17 +84,19 @@ class Users:
     async def _try(self, user: User, head: Head[User], expected: Precondition) -> Step[User] | None:
         old = self.ledger.visible(head, self._runtime.clock())
         expected.check(old.version if old else None)
-        keeps = old is not None and folded(old.email) == folded(user.email)
-        ticket = old.ticket if old and keeps else await self.locks.take((folded(user.email),), user.id, head)
-        if isinstance(ticket, Held) and ticket.holder.id != user.id:
+        if old and old.ticket and folded(old.email) == folded(user.email):
+            taken: Taken | Held[User] | Raced = Taken(old.ticket)
+        else:
+            taken = await self.locks.take((folded(user.email),), user.id, head)
+        if isinstance(taken, Held) and taken.holder.id != user.id:
             raise Conflict(
                 f"email: {quoted(user.email)} belongs to another user. Change that user's email first.",
                 code="email_in_use",
-                holder=ticket.holder.id,
+                holder=taken.holder.id,
             )
-        if not isinstance(ticket, str):
+        if not isinstance(taken, Taken):
             return None
-        stored = replace(user, ticket=ticket)
+        stored = replace(user, ticket=taken.ticket)
 
         def rule(found: User | None, _: int) -> User:
             if (found and found.version) != (old and old.version):
@@ -110,9 +104,3 @@ class Users:
             return stored
 
         return await self.ledger.change(user.id, rule, head=head, tied=True)
-
-
-def _present(user_id: str, user: User | None) -> User:
-    if user is None:
-        raise NotFound(f"There is no user {quoted(user_id)}. It was never put, or it was deleted or has expired.")
-    return user

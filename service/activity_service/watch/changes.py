@@ -79,7 +79,8 @@ class Changes(Generic[T]):
             for subject, head in (await self.ledger.heads(changed)).items():
                 self._tell(subject, head)
 
-    def _committed_here(self, subject: str, head: Head[T]) -> None:
+    def _committed_here(self, entry: Entry, head: Head[T]) -> None:
+        subject = entry.subject
         if not (self.tail.running or subject in self._poller.polled):
             return
         if head.stamp > self._runtime.clock() - self._runtime.settle:

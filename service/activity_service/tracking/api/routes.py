@@ -177,7 +177,7 @@ def _query_in(call: Call) -> Query:
     return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
 
 
-def reply_with(record: Record, now: int | None = None) -> web.Response:
+def reply_with(record: Record, now: int) -> web.Response:
     shown = show(record, now)
     lapsed = shown["lease"] and shown["status"] != RUNNING
     return reply(shown, headers=etag(record.version), kind=Outdated if lapsed else web.Response)

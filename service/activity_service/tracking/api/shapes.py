@@ -6,7 +6,7 @@ from activity_service.errors import quoted
 from activity_service.jsontext import Json, JsonObject
 from activity_service.memory.packing import as_held
 from activity_service.settings import MAX_TTL
-from activity_service.times import format_optional, format_time, system_clock
+from activity_service.times import format_optional, format_time
 from activity_service.tracking import attempts
 from activity_service.tracking.ids import UUID_FORM, read_uuid
 from activity_service.tracking.index.definitions import parse_definition
@@ -171,10 +171,9 @@ class QueryParameters(PageParameters):
     created_before = many(fields.String(metadata={"format": "date-time"}), "Only requests created before this.")
 
 
-def show(record: Record, now: int | None = None) -> JsonObject:
+def show(record: Record, now: int) -> JsonObject:
     """For encoding: the JSON of a large record stays the text that it was stored as."""
     held = getattr if type(record) is Record else as_held
-    now = system_clock() if now is None else now
     return {
         "uuid": record.uuid,
         "version": record.version,

@@ -10,9 +10,8 @@ from activity_service.errors import Conflict
 from activity_service.ledger.heads import Head
 from activity_service.ledger.kinds import Step
 from activity_service.ledger.ledger import Ledger, Overtaken
-from activity_service.ledger.locks import Held, Locks, places_in
+from activity_service.ledger.locks import Held, Lock, Locks, Taken
 from activity_service.runtime import Runtime
-from activity_service.store import Row
 from activity_service.tracking import rules
 from activity_service.tracking.entities.lines import FRONT, Lines
 from activity_service.tracking.index.declared import Entity
@@ -50,30 +49,32 @@ class Entities:
             found = await self._ledger.current(draft.uuid, head)
             return None if found is None else Step(found, found)
         lock = await self._locks.read(entity)
-        if lock and places_in(lock):
+        if lock and lock.places:
             if (holder := await self._locks.holder(lock)) is None:
                 await self._lines.move(entity, lock)
                 return None
         else:
             taken = await self._locks.take_from(lock, entity, draft.uuid, head)
             if not isinstance(taken, Held):
-                return await self._commit(replace(draft, ticket=taken), head) if taken else None
+                return (
+                    await self._commit(replace(draft, ticket=taken.ticket), head) if isinstance(taken, Taken) else None
+                )
             holder = taken.holder
         if lock is None or holder.uuid == draft.uuid:
             return None
         return await self._meet(holder, lock, entity, draft, head, replace_holder)
 
     async def _meet(
-        self, holder: Record, lock: Row, entity: Entity, draft: Record, head: Head[Record], replace_holder: bool
+        self, holder: Record, lock: Lock, entity: Entity, draft: Record, head: Head[Record], replace_holder: bool
     ) -> Step[Record] | None:
         if not (replace_holder or draft.waits):
             raise _busy(holder)
-        if draft.waits or (places_in(lock) and draft.in_flight):
+        if draft.waits or (lock.places and draft.in_flight):
             # With a line, one that replaces the holder first goes to the front. Else the entity would pass to a waiter.
             blocked = await self._lines.join(entity, lock, draft, head, front=replace_holder)
             return await self._commit(blocked, head) if blocked else None
         await self._cancel(holder, draft.uuid)
-        return await self._commit(draft, head) if places_in(lock) else None
+        return await self._commit(draft, head) if lock.places else None
 
     async def _commit(self, draft: Record, head: Head[Record]) -> Step[Record]:
         return await self._ledger.change(draft.uuid, lambda found, _: found or draft, head=head, tied=True)

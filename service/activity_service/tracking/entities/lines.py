@@ -15,12 +15,12 @@ from activity_service.errors import Conflict
 from activity_service.followers.followers import skipping
 from activity_service.jsontext import encode
 from activity_service.ledger.heads import Head
-from activity_service.ledger.ledger import ROWS_A_READ, Ledger, Overtaken
-from activity_service.ledger.locks import TAKER_PATIENCE, Locks, places_in
+from activity_service.ledger.ledger import Ledger, Overtaken
+from activity_service.ledger.locks import TAKER_PATIENCE, Lock, Locks, Taken
+from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row
 from activity_service.tracking import rules
-from activity_service.tracking.api.shapes import show
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.effects import put_key
 from activity_service.tracking.index.keys import IndexKey, keying_of, line_index, timer_keys, timer_value
@@ -40,9 +40,11 @@ class Lines:
         self._locks = locks
         self._budgets = runtime.budgets
 
-    async def join(self, entity: Entity, lock: Row, draft: Record, head: Head[Record], *, front: bool) -> Record | None:
+    async def join(
+        self, entity: Entity, lock: Lock, draft: Record, head: Head[Record], *, front: bool
+    ) -> Record | None:
         """The draft with its place, for a commit that is tied to `head`. None if the lock has changed."""
-        places = places_in(lock) + 1
+        places = lock.places + 1
         if places > MAX_WAITING and not front:
             await self._check_room(entity, draft.uuid)
         blocked = rules.block(draft, FRONT if front else places)
@@ -57,13 +59,13 @@ class Lines:
                 persist()
                 if (lock := await self._locks.read(entity)) is None:
                     return None
-                if (holder := await self._locks.holder(lock)) or not places_in(lock):
+                if (holder := await self._locks.holder(lock)) or not lock.places:
                     return holder
                 if not await self.move(entity, lock):
                     await self._runtime.pause(attempt)
         raise AssertionError
 
-    async def move(self, entity: Entity, lock: Row) -> bool:
+    async def move(self, entity: Entity, lock: Lock) -> bool:
         """Give a lock that nobody holds to the first in line, or remove it if nobody waits. False if it lost a race."""
         doubtful: list[Row] = []
         async with aclosing(self._entries(entity, None, 2)) as entries:
@@ -85,7 +87,7 @@ class Lines:
                     waiting.append(record)
                     if len(waiting) > limit + 1 or room < 0:
                         break
-                    room -= len(encode(show(record)))
+                    room -= len(encode(record))
         if after or (holder := await self.advance(entity)) is None:
             return waiting
         # The holder is read last. If it was waiting a moment ago, then those before it have left.
@@ -98,7 +100,7 @@ class Lines:
         if not (entity and record.blocked):
             return
         async with self._locks.turn(entity) as persist:
-            while places_in(lock := await self._locks.read(entity)) < max(1, record.blocked.place):
+            while not (lock := await self._locks.read(entity)) or lock.places < max(1, record.blocked.place):
                 persist()
                 await self._locks.count_places(lock, entity, max(1, record.blocked.place))
 
@@ -111,15 +113,17 @@ class Lines:
                     await self.adopt(record)
                     await self.advance(record.indexing.entity)
 
-    async def advance_all(self, locks: Sequence[Row]) -> None:
-        for lock in filter(places_in, locks):
-            with skipping("sweep", lock["holder"]):
-                await self.advance((lock["key_name"], lock["key_value"]))
+    async def advance_all(self, rows: Sequence[Row]) -> None:
+        """For the sweep, with rows of locks."""
+        for row in rows:
+            with skipping("sweep", row["holder"]):
+                if self._locks.parse(row).places:
+                    await self.advance((row["key_name"], row["key_value"]))
 
-    async def _promote(self, entity: Entity, lock: Row, uuid: str, head: Head[Record]) -> bool:
+    async def _promote(self, entity: Entity, lock: Lock, uuid: str, head: Head[Record]) -> bool:
         with suppress(Overtaken):
-            if ticket := await self._locks.point(lock, entity, uuid, head):
-                await self._ledger.change(uuid, partial(rules.unblock, ticket), head=head, tied=True)
+            if isinstance(taken := await self._locks.point(lock, entity, uuid, head), Taken):
+                await self._ledger.change(uuid, partial(rules.unblock, taken.ticket), head=head, tied=True)
                 return True
         return False
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from activity_service.errors import NotFound
 from activity_service.jsontext import dumps
 from activity_service.ledger.kinds import Effects, Kind, Step
 from activity_service.ledger.ledger import Ledger
@@ -27,17 +28,20 @@ class Requests(Kind[Record]):
     table = REQUEST
     item_type = Record
 
-    def __init__(self, runtime: Runtime, catalog: Catalog) -> None:
+    def __init__(self, runtime: Runtime, catalog: Catalog, hand_over: Callable[[Entity], None]) -> None:
+        """`hand_over` starts to give an entity that has become free to the next in its line."""
         self._shards = runtime.store.shards
         self._catalog = catalog
-        self.vacated: Callable[[Entity], object] = lambda _: None
-        """Told of an entity that has become free, and may have a line."""
+        self._hand_over = hand_over
 
     def revise(self, item: Record, version: int, now: int) -> Record:
         return rules.revise(item, version, now)
 
     def expires(self, item: Record) -> int | None:
         return item.expires
+
+    def missing(self, subject: str) -> NotFound:
+        return NotFound(f"There is no request {subject}. It was never posted, or it was deleted or has expired.")
 
     def advance(self, item: Record, now: int) -> Record:
         return rules.lapse(item, now)
@@ -49,27 +53,20 @@ class Requests(Kind[Record]):
         before, after = keying_of(steps[0].before), keying_of(steps[-1].after)
         milestones = tuple(milestone for step in steps for milestone in milestones_of(step, step is steps[-1]))
         note = Note() if before == after and not milestones else Note(before, after, milestones)
-        return IndexEffects(self._catalog, subject, note, stamp, self._shards, self.vacated)
+        return IndexEffects(self._catalog, subject, note, stamp, self._shards, self._hand_over)
 
     def restoring(self, subject: str, step: Step[Record], stamp: int) -> Effects:
-        return IndexEffects(
-            self._catalog, subject, Note(keying_of(step.before), keying_of(step.after)), stamp, self._shards
-        )
+        note = Note(keying_of(step.before), keying_of(step.after))
+        return IndexEffects(self._catalog, subject, note, stamp, self._shards, lambda _: None)
 
 
 class IndexEffects(Effects):
     """New keys go in before the swap and old ones come out after it, so a committed request is always findable."""
 
     def __init__(
-        self,
-        catalog: Catalog,
-        uuid: str,
-        note: Note,
-        stamp: int,
-        shards: int,
-        vacated: Callable[[Entity], object] = lambda _: None,
+        self, catalog: Catalog, uuid: str, note: Note, stamp: int, shards: int, hand_over: Callable[[Entity], None]
     ) -> None:
-        self._vacated = vacated
+        self._hand_over = hand_over
         self.note = dumps(note)
         self.milestone = bool(note.milestones)
         self._milestones = note.milestones
@@ -94,7 +91,7 @@ class IndexEffects(Effects):
         await store.write([Delete(REQUEST_INDEX, key, self._stamp) for key in self._removed])
         if self._freed and not await release_lock(store, self._freed):
             self.is_finished = False  # Should the hand-over be cut off, the journal's reader does it.
-            self._vacated(self._freed[:2])
+            self._hand_over(self._freed[:2])
 
 
 def rebuild_of(

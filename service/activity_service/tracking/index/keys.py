@@ -6,11 +6,12 @@ import math
 import operator
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from msgspec import Struct
 
+from activity_service.store import Key
 from activity_service.times import day_number
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.definitions import definition_named
@@ -132,6 +133,12 @@ def has_key(keying: Keying | None, key: IndexKey, shards: int) -> bool:
     values, choices = definition_named(key.key_name).values_of(key.key_value), _choices(keying, key.key_name)
     fits = len(values) == len(choices) and all(map(operator.contains, choices, values))
     return fits and key == _key(key.uuid, keying, key.key_name, values, shards)
+
+
+def owns(record: Record | None, shards: int) -> Callable[[Key], bool]:
+    """A check of whether a row of the index is one of this record's keys."""
+    keying = keying_of(record)
+    return lambda key: has_key(keying, IndexKey._make(key), shards)
 
 
 def weight_of(keying: Keying | None) -> int:

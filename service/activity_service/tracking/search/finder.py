@@ -6,19 +6,20 @@ from contextlib import aclosing
 from dataclasses import dataclass, replace
 
 from activity_service.ledger.heads import Head
-from activity_service.ledger.ledger import ROWS_A_READ
+from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.runtime import Runtime
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.index.backfill import Backfill
 from activity_service.tracking.index.definitions import is_reserved
 from activity_service.tracking.index.effects import rebuild_of
-from activity_service.tracking.index.keys import has_key, keying_of
-from activity_service.tracking.index.repair import Repair, key_of
+from activity_service.tracking.index.keys import owns
+from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import COMPLETE, STATES, Record
 from activity_service.tracking.search.plan import Plan, Position, plan_for
 from activity_service.tracking.search.query import Query
 from activity_service.tracking.search.scanner import Candidate, Scanner
+from activity_service.tracking.tables import REQUEST_INDEX
 from activity_service.tracking.tracker import Tracker
 from activity_service.web.paging import PAGE_BYTES as PAGE_BYTES
 
@@ -49,7 +50,7 @@ class Finder:
     async def plan(self, query: Query) -> Plan:
         names = list(query.conditions)
         if all(map(is_reserved, names)):
-            return plan_for(query, names)
+            return plan_for(query, names, {})
         coverage = await self._catalog.coverage()
         return plan_for(query, list(coverage), coverage)
 
@@ -116,9 +117,8 @@ class Finder:
                 hits.append((each.position, record))
             else:
                 misses.append(each.row)
-        keyings = {row["uuid"]: keying_of(heads[row["uuid"]].item) for row in misses}
-        strays = [row for row in misses if not has_key(keyings[row["uuid"]], key_of(row), self._shards)]
-        self._repair.check_later(strays)
+        is_own = {row["uuid"]: owns(heads[row["uuid"]].item, self._shards) for row in misses}
+        self._repair.check_later([row for row in misses if not is_own[row["uuid"]](REQUEST_INDEX.key_of(row))])
         return hits
 
     async def _current(self, heads: dict[str, Head[Record]]) -> dict[str, Record | None]:

@@ -156,7 +156,7 @@ class Plan:
         return min(filter(None, (search.place_of(record) for search in self.searches)), default=None)
 
 
-def plan_for(query: Query, names: Sequence[str], coverage: Mapping[str, int] | None = None) -> Plan:
+def plan_for(query: Query, names: Sequence[str], coverage: Mapping[str, int]) -> Plan:
     """`names` are the indices in use, and `coverage` is as the catalog gives it.
 
     If no reading of the query has an index, it is refused only where the reading that takes it as written is.
@@ -165,7 +165,7 @@ def plan_for(query: Query, names: Sequence[str], coverage: Mapping[str, int] | N
     refusals: dict[int, Invalid] = {}
     for at, reading in enumerate(query.readings):
         try:
-            searches.append(_search_for(replace(reading, declared_only=True), names, coverage or {}))
+            searches.append(_search_for(replace(reading, declared_only=True), names, coverage))
         except Invalid as refusal:
             if refusal.code != "no_index":
                 raise
