@@ -11,8 +11,8 @@ from activity_service.store import Delete, Put
 from activity_service.times import HOUR, system_clock
 from activity_service.tracking.index.keys import queue_index, timer_value
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
+from tests.followers.test_followers import rows_of
 from tests.queues.calls import claim
-from tests.resilience.test_followers import rows_of
 from tests.support.faults import FaultyStore
 from tests.support.machine import clean_environment
 from tests.support.waiting import ShiftedClock, eventually

@@ -11,8 +11,8 @@ QUICK_ON_CASSANDRA = (
     "tests/store/test_contract.py",
     "tests/tracking/test_creating.py",
     "tests/tracking/test_updating.py",
-    "tests/tracking/test_queries.py",
-    "tests/tracking/test_exclusivity.py",
+    "tests/tracking/search/test_queries.py",
+    "tests/tracking/entities/test_exclusivity.py",
 )
 """The store's contract, and the tracker's main tests."""
 

@@ -18,7 +18,7 @@ from activity_service.store import Delete
 from activity_service.times import DAY, SECOND, day_number, system_clock
 from activity_service.tracking.index.retire import Retiring
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
-from tests.resilience.test_followers import BRISK, metric, rows_of
+from tests.followers.test_followers import BRISK, metric, rows_of
 from tests.support.faults import FaultyStore
 from tests.support.waiting import ShiftedClock, eventually
 from tests.tracking.calls import REQUESTS, answer, create, find, fresh, indexed, listing, moment, path, update

@@ -15,7 +15,7 @@ from activity_service.times import system_clock
 from activity_service.tracking import rules
 from activity_service.tracking.index import keys
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
-from tests.budgets.test_all_at_once import CAP, CAPPED
+from tests.memory.test_all_at_once import CAP, CAPPED
 from tests.support.faults import FaultyStore
 from tests.support.machine import free_port
 from tests.support.waiting import eventually
