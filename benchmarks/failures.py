@@ -5,8 +5,6 @@ import time
 from functools import partial
 from typing import NamedTuple
 
-from activity_service.store.opening import migrate
-from activity_service.tables import TABLES
 from benchmarks.load import Timings, in_parallel, one_by_one, report, report_slowdown
 from benchmarks.rig import Instance, Refused, Rig
 
@@ -33,7 +31,7 @@ async def backfilled(rig: Rig, successes: int) -> Backfilled:
     )
     await in_parallel(posts, clients=128)
     await old.stop()
-    await migrate(store, TABLES, wait=60)
+    await rig.upgrade(store)
     instance, calls, megabytes = await rig.service(store), Timings(), 0.0
     began = time.perf_counter()
     while True:

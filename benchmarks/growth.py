@@ -6,8 +6,9 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
-from activity_service.followers.leases import Lease
-from activity_service.journal.log import Entry
+from activity_service.followers.leases import ShardLease
+from activity_service.journal.log import Entry, Journal
+from activity_service.journal.reader import JournalReader
 from activity_service.journal.tables import JOURNAL
 from activity_service.jsontext import dumps
 from activity_service.runtime import Runtime, cancel
@@ -41,7 +42,7 @@ async def _with_history(rig: Rig, days: int, *, upgraded: bool) -> Instance:
     if not upgraded:
         return instance
     await instance.stop()
-    await migrate(store, TABLES, wait=60)
+    await rig.upgrade(store)
     upgrade = await rig.service(store)
     while (await upgrade.call("GET", "/v1/requests?outcome=failed"))["warnings"]:
         await asyncio.sleep(0.5)
@@ -101,10 +102,10 @@ async def counting(rig: Rig) -> None:
 
             runtime = Runtime(store, Settings())
             for shard in range(store.shards):
-                lease = Lease(runtime, shard, None)
+                lease = ShardLease(runtime, shard, None)
                 lease.checkpoints["journal"] = late
                 await lease.hold()
-            store.scan, counter = counted, Counting(runtime)
+            store.scan, counter = counted, Counting(runtime, JournalReader(runtime, Journal(runtime), {}))
             for batch in range(2):
                 rows.append(store.shards)  # The leases, which are not read by a scan.
                 notes = (Note(milestones=(Milestone("created", queue=str(at % queues)),)) for at in range(200))

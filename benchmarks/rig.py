@@ -77,6 +77,11 @@ class Rig:
         await migrate(url, TABLES, wait=60)
         return url
 
+    async def upgrade(self, url: str) -> None:
+        await migrate(url, TABLES, wait=60)
+        async with self.opened(url) as store:
+            await store.raise_format()
+
     def new_file(self) -> str:
         return f"sqlite:///{self._cleanup.enter_context(tempfile.TemporaryDirectory())}/activity.db"
 

@@ -10,6 +10,7 @@ from activity_service.dashboard.routes import DashboardRoutes
 from activity_service.feeds.audience_routes import AudienceRoutes
 from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
+from activity_service.followers.upgrades import Upgrade
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
 from activity_service.notifications.monitor_routes import MonitorRoutes
@@ -81,6 +82,9 @@ async def running(
             stack.push_async_callback(store.close)
         service = Service(Runtime(store, settings, clock, tick_scale=tick_scale))
         stack.push_async_callback(service.stop)
+        upgrade = Upgrade(service.runtime)
+        stack.push_async_callback(upgrade.stop)
+        await upgrade.start()
         service.start()
         yield service
 
@@ -107,6 +111,8 @@ def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
         AudienceRoutes(feeds.audiences),
         DashboardRoutes(),
     ]
-    probes = ProbeRoutes(service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url))
+    probes = ProbeRoutes(
+        runtime.store, service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url)
+    )
     routes = [route for group in (*(features if api else ()), probes) for route in endpoints_of(group)]
     return routes

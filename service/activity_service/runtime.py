@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 
 import structlog
 
-from activity_service.errors import Unavailable
+from activity_service.errors import Conflict, Unavailable
 from activity_service.memory.budgets import MIB, Budgets
 from activity_service.settings import Settings
 from activity_service.store import Store
@@ -138,6 +138,16 @@ class Runtime:
         left = span if since is None else span - max(0, now - since)
         by_clock, by_uptime = now + left, self.uptime() + left
         return lambda: self.clock() > by_clock or self.uptime() > by_uptime
+
+    async def require_format(self, needed: int, feature: str) -> None:
+        """Refuse to store what an older instance would misread. An upgrade that was finished just now counts."""
+        if self.store.format < needed and await self.store.read_format() < needed:
+            raise Conflict(
+                f"{feature}: it needs a finished upgrade. "
+                "Once no older instance runs, run `activity-service migrate --finish`.",
+                code="upgrade_unfinished",
+            )
+        self.store.format = max(self.store.format, needed)
 
     def too_slow(self, began: int) -> bool:
         """Whether a reader of the journal, on any instance, may have passed `began` by now."""

@@ -79,7 +79,7 @@ class Service:
         settlers = {notes.KIND: self.repair.settle, self.values.ledger.kind.name: self.values.ledger.settle}
         self.reader = JournalReader(runtime, self.journal, settlers)
         self.reader.consumers += [Counting(runtime, self.reader).consume, self.feeds.consume]
-        self.reader.consumers += [*self.notifications.consumers, self.finder.backfill.consume]
+        self.reader.consumers += self.notifications.consumers
 
         self.rebuilds: list[Rebuild[Any]] = [
             rebuild_of(runtime, self.tracker.ledger, self.tracker.catalog),

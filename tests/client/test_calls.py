@@ -21,7 +21,7 @@ def test_importing_it_loads_neither_the_server_nor_the_driver():
     program = "import sys, activity_service.client; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert {"cassandra", "marshmallow", "aiohttp.web", "sqlite3"}.isdisjoint(loaded)
-    assert {name.split(".")[1] for name in loaded if name.startswith("activity_service.")} == {"client"}
+    assert {name.split(".")[1] for name in loaded if name.startswith("activity_service.")} == {"client", "moved"}
 
 
 def test_blocking_client_has_every_operation():

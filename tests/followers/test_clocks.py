@@ -157,7 +157,7 @@ async def test_next_run_is_not_counted_from_a_fast_clock_that_is_put_right_befor
     api, fast = await serve(followers=False), (await serve(store=faulty, clock=clock, followers=False)).service
     await api.put("/v1/triggers/t", json={"schedule": "* * * * *", "request": {"queue": "q"}})
     trigger, reading = await fast.triggers.read("t"), faulty.hold("get", "queue_trigger")
-    acting = asyncio.create_task(Schedules(fast.runtime, fast.triggers, fast.tracker)._act(trigger))
+    acting = asyncio.create_task(Schedules(fast.runtime, fast.triggers, fast.tracker, fast.finder)._act(trigger))
     await reading.reached()
     clock.advance(-3600)
     reading.release()

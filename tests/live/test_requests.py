@@ -3,6 +3,7 @@
 import asyncio
 import random
 
+from activity_service.followers.tables import MEMBER
 from activity_service.journal.tables import JOURNAL
 from activity_service.live import mirror
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
@@ -172,7 +173,7 @@ async def test_journal_is_not_read_until_someone_watches_and_others_rows_never_a
     faulty = FaultyStore(store)
     here, there = await serve(faulty, followers=False), await serve()
     await indexed(there, "host", host="db2")
-    assert faulty.calls == []
+    assert faulty.count() == faulty.count("write", MEMBER)
     watcher = await Events.open(here, "query:host=db1")
     await watcher.snapshot()
     other, wanted = await indexed(there, "host", host="db2"), await indexed(there, "host", host="db1")

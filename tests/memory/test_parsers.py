@@ -75,7 +75,7 @@ def test_query_is_refused_or_can_be_planned(text):
     with suppress(Problem):
         query = parse_query(parse_parameters(text))
         assert jsontext.digest(query.described())
-        for leg in plan_for(query, ["a", "a,b", "state,b,a"]).legs():
+        for leg in plan_for(query, ["a", "a,b", "state,b,a"], {}).legs():
             assert all(len(part.bounds(0, None)) == 2 for part in leg)
 
 

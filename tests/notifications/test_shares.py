@@ -37,7 +37,7 @@ async def test_requests_are_read_a_few_at_a_time_and_once_for_all_webhooks(serve
     faulty = FaultyStore(store)
     sender, writer = await serve(store=faulty, **PATIENT), await serve(**PATIENT)
     await asyncio.gather(*(subscribe(sender, number, url=receiver.url) for number in range(10)))
-    writer.service.tracker.ledger.committed[:] = sender.service.tracker.ledger.committed
+    writer.service.tracker.ledger.listeners[:] = sender.service.tracker.ledger.listeners
     reading, senders, posts = faulty.hold("get", REQUEST, times=None), sender.service.notifications.senders, []
     post = senders.post
     monkeypatch.setattr(senders, "post", lambda *arguments: posts.append(1) or post(*arguments))

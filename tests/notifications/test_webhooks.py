@@ -78,7 +78,7 @@ async def test_query_is_matched_against_the_values_at_the_event(serve, receiver)
 
 async def test_only_events_from_while_it_asked_are_told_even_by_the_journal_alone(serve, receiver):
     admin, writer = await serve(followers=False, **QUICK), await serve(followers=False, **QUICK)
-    writer.service.tracker.ledger.committed.clear()
+    writer.service.tracker.ledger.listeners.clear()
     await fail(writer, "before")
     await subscribe(admin, url=receiver.url)
     wanted = [await fail(writer)]
@@ -94,7 +94,7 @@ async def test_only_events_from_while_it_asked_are_told_even_by_the_journal_alon
 async def test_event_that_is_stamped_before_the_put_and_commits_after_it_is_told(serve, store, receiver):
     faulty = FaultyStore(store)
     admin, writer = await serve(followers=False, **QUICK), await serve(store=faulty, followers=False, **QUICK)
-    writer.service.tracker.ledger.committed.clear()
+    writer.service.tracker.ledger.listeners.clear()
     swap = faulty.hold("swap", REQUEST)
     failing = asyncio.create_task(fail(writer))
     await swap.reached()
@@ -117,7 +117,7 @@ async def test_write_that_never_commits_is_not_told(serve, store, receiver):
 
 async def test_record_that_is_large_or_gone_is_cut_down(serve, receiver):
     api = await serve(followers=False, **QUICK)
-    api.service.tracker.ledger.committed.clear()
+    api.service.tracker.ledger.listeners.clear()
     await subscribe(api, url=receiver.url)
     records = [await fail(api, body="x" * 70_000), await fail(api), await fail(api)]
     for record in records[1:]:

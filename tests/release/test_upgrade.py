@@ -64,6 +64,8 @@ async def test_store_opens_whole_after_the_upgrade(filling, additions, released_
         await eventually(last_request_is_counted_and_posted, timeout=90, every=0.2)
         await check_all_is_there(api, filling)
 
+        await CURRENT.command("migrate", "--finish", "--store", released_store_url)
+
         async def backfill_is_done():
             return not answer(await api.get(f"{REQUESTS}?outcome=failed"))["warnings"]
 

@@ -11,6 +11,7 @@ from activity_service.queues import arrivals, claims
 from activity_service.statistics.counts import RESOLUTIONS, Counts
 from activity_service.statistics.sums import Sums
 from activity_service.store.base import choices
+from activity_service.store.formats import RELEASE_1_0
 from activity_service.times import HOUR, MINUTE
 from activity_service.tracking.index.value_days import ValueDays
 from activity_service.tracking.tables import INDEX_HISTORY, REQUEST_INDEX
@@ -51,7 +52,7 @@ async def test_query_reads_only_the_days_of_its_own_values(serve, store):
 
 async def test_what_the_first_release_stored_is_found_before_the_backfill_and_cheaply_after(serve, store, monkeypatch):
     faulty = FaultyStore(store)
-    faulty.upgraded = True
+    faulty.first_format = RELEASE_1_0
     api = await serve(store=faulty, followers=False)
     with monkeypatch.context() as patch:
         patch.setattr(ValueDays, "puts_for", lambda *_, **__: [])

@@ -10,6 +10,7 @@ from uuid import UUID
 
 from activity_service.tables import TABLES
 from activity_service.times import SECOND
+from activity_service.tracking.api.shapes import show
 from tests.simulation.history import Call, Dump, History, Violation
 
 NO_CRASH = "no call or chore crashes"
@@ -36,6 +37,10 @@ class Operation(ABC):
 async def exchange(session, method, path, **options):
     async with session.request(method, path, **options) as response:
         return response.status, await response.json(content_type=None)
+
+
+def shown(service, record):
+    return show(record, service.runtime.clock())
 
 
 def new_uuid(random):

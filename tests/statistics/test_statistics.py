@@ -1,8 +1,6 @@
 import pytest
 
 from activity_service.journal.log import Entry
-from activity_service.runtime import Runtime
-from activity_service.settings import Settings
 from activity_service.statistics.counting import Counting
 from activity_service.statistics.tables import STATISTIC
 from activity_service.times import DAY, HOUR, MINUTE, SECOND, format_time, parse_time, system_clock
@@ -54,7 +52,7 @@ async def test_counts_are_exact_through_retries_and_failures_and_outlive_their_r
 
 
 async def test_entries_that_come_again_late_or_from_another_shard_are_counted_once(api, store):
-    counting = Counting(Runtime(store, Settings()))
+    counting = Counting(api.service.runtime, api.service.reader)
     first, second = entry(NOON + 1), entry(NOON + 2, "failed", 3 * SECOND)
     await counting.consume(0, [first], NOON + 1)
     await counting.consume(0, [first, second], NOON + 5)

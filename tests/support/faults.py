@@ -118,7 +118,7 @@ class FaultyStore(Store):
         self.inner = inner
         self.shards = inner.shards
         self.created = inner.created
-        self.upgraded = inner.upgraded
+        self.format, self.first_format, self.latest_format = inner.format, inner.first_format, inner.latest_format
         self.calls = []
         self._faults = []
 

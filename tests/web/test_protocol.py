@@ -62,7 +62,7 @@ async def test_connection_that_is_idle_between_calls_is_closed(serve, connect):
 
 async def test_unfinished_heads_share_a_budget_that_short_calls_do_not_need(serve, connect):
     api = await serve(memory_budget=16)
-    budget = api.app[SERVICE].runtime.budgets.heads
+    budget = api.app[SERVICE].runtime.budgets.headers
     held = [await connect(api, unfinished_head(256_000)) for _ in range(4)]
     await eventually(lambda: budget.used > 4 * 256_000)
 

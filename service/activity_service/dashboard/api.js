@@ -91,6 +91,12 @@ export async function call(method, path, options = {}) {
   return parse((await open(method, path, options)).text, options.verbatim);
 }
 
+// For what a page can do without: null on any failure, and it never asks for a key.
+export async function peek(path) {
+  const { text } = await exchange("GET", path, storedKey(), {}).catch(() => ({}));
+  return text ? parse(text) : null;
+}
+
 // A change that is safe to repeat, which is sent again if its reply is lost: what it gives, and whether it made that.
 export async function ensure(method, path, body) {
   try {

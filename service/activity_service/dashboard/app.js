@@ -1,6 +1,6 @@
 // Shows the page that the address names. A page runs until its signal ends it.
 
-import { Refusal, call } from "./api.js";
+import { Refusal, call, peek } from "./api.js";
 import { setClock } from "./clock.js";
 import { h, notify, problem } from "./dom.js";
 import { askForKey, storedKey } from "./keys.js";
@@ -63,6 +63,12 @@ async function route(event) {
   }
 }
 
+async function checkUpgrade() {
+  const upgrade = await peek("upgrade");
+  document.getElementById("upgrade").hidden = upgrade?.finished !== false;
+  if (!upgrade?.finished) setTimeout(checkUpgrade, 5000);
+}
+
 async function changeKey() {
   const key = await askForKey("Enter another.");
   if (key) await call("GET", "queues?limit=1", { key }).then(() => route(), error => notify(`The key was not changed. ${error.message}`));
@@ -81,3 +87,4 @@ root.dataset.theme = localStorage.getItem("theme") ?? "";
 await setClock();
 addEventListener("hashchange", route);
 route();
+checkUpgrade();

@@ -1,5 +1,5 @@
 """Background work, shared among all instances.
 
 `followers` runs each duty for the shards whose `leases` it holds. `clocks` notices wrong ones.
-`sweep` walks whole tables.
+`sweep` walks whole tables. `upgrades` keeps track of which releases run.
 """

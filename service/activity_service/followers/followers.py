@@ -31,9 +31,7 @@ LAG = Gauge(
 SHARDS_HELD = Gauge("activity_follower_shards", "Shards that this instance follows.", multiprocess_mode="livesum")
 SKIPPED = Counter("activity_follower_skipped", "Items that a duty could not handle, and passed over.", ["duty"])
 
-_ROLE = "follower"
-_MARK = "+"
-"""Ends a member's id, except in the first release."""
+FOLLOWER = "follower"
 _TICK = 2.0
 
 
@@ -80,17 +78,6 @@ def skipping(duty: str, subject: str) -> Iterator[None]:
         log.exception("Passed over an item", duty=duty, subject=subject)
 
 
-async def first_release_follows(runtime: Runtime) -> bool:
-    """Is a follower of the first release running? A member's row outlives a crash by at most a minute."""
-    members = runtime.store.scan_all(MEMBER, (_ROLE,))
-    return any([not row["id"].endswith(_MARK) async for row in members])
-
-
-async def note_first_release(runtime: Runtime) -> None:
-    """Make an instance of the first release that was seen to write count as a follower that has just died."""
-    await runtime.store.write([Put(MEMBER, (_ROLE, "writer"), {"until": 0}, runtime.clock(), 10)])
-
-
 class Followers:
     def __init__(self, runtime: Runtime, duties: Sequence[Duty]) -> None:
         self._runtime = runtime
@@ -104,7 +91,7 @@ class Followers:
         self._leases: Renewals[int] = Renewals(runtime)
         self._clock_watch = ClockWatch(runtime)
         self._stamp = 0
-        self._me = runtime.instance + _MARK
+        self._me = runtime.instance + "+"  # Without this mark, release 1.1 would take it for one of 1.0.
 
     def start(self) -> None:
         self._ticking = self._runtime.tasks.spawn(repeat("leases", _TICK * self._runtime.tick_scale, self._tick))
@@ -117,7 +104,7 @@ class Followers:
             async with asyncio.timeout(3), self._turn:
                 await cancel(self._ticking)
                 await asyncio.gather(*map(self._give_up, list(self._held)))
-                await self._store.write([Delete(MEMBER, (_ROLE, self._me), self._next_stamp())])
+                await self._store.write([Delete(MEMBER, (FOLLOWER, self._me), self._next_stamp())])
         await cancel(self._ticking, *(task for _, tasks in self._held.values() for task in tasks))
 
     async def _tick(self) -> None:
@@ -131,8 +118,9 @@ class Followers:
 
     async def _fair_share(self) -> int:
         now, me = self._runtime.clock(), self._me
-        await self._store.write([Put(MEMBER, (_ROLE, me), {"until": now + LEASE_TIME}, self._next_stamp(), 60)])
-        others = {row["id"]: row["until"] async for row in self._store.scan_all(MEMBER, (_ROLE,)) if row["id"] != me}
+        values = {"until": now + LEASE_TIME, "format": self._store.latest_format}
+        await self._store.write([Put(MEMBER, (FOLLOWER, me), values, self._next_stamp(), 60)])
+        others = {row["id"]: row["until"] async for row in self._store.scan_all(MEMBER, (FOLLOWER,)) if row["id"] != me}
         alive = self._members.alive(others)
         self._clock_watch.check(self._members.largest_difference())
         return math.ceil(self._store.shards / (len(alive) + 1))

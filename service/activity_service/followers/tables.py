@@ -9,6 +9,6 @@ SHARD_LEASE = Table(
 )
 
 
-MEMBER = Table("member", partition={"role": str}, clustering={"id": str}, values={"until": int})
+MEMBER = Table("member", partition={"role": str}, clustering={"id": str}, values={"until": int, "format": int})
 
 TABLES = (SHARD_LEASE, MEMBER)

@@ -50,7 +50,9 @@ async def _rewind(runtime: Runtime, lease: ShardLease, ahead: int, until: int) -
     await runtime.store.write([Delete(JOURNAL_GAP, JOURNAL_GAP.key_of(row), row["until"]) for row in false])
     report_fault("the journal's checkpoint lay ahead", ahead, shard=lease.shard, reading_from=format_time(start))
     lease.checkpoints[LEAPS] = leaps
-    return start - 1  # Should there be a true gap from here, it gets a key that was not just deleted.
+    # If the journal has really expired from here, `_skip` records a gap under this stamp. Under `start` itself, the
+    # deletes above would hide it.
+    return start - 1
 
 
 async def _skip(runtime: Runtime, lease: ShardLease, after: int, resume: int) -> int:

@@ -146,7 +146,7 @@ class Deliveries:
         await self._store.write([_timer(each, each.stamp) for each in standing if each.due])
 
     async def save(self, old: Delivery, new: Delivery, *, timed: bool = True) -> Delivery:
-        """`timed` is false if the old one is known to have had no timer of this process's making."""
+        """A delivery that was sent at once has no timer to delete. Its sender says so with `timed=False`."""
         new = replace(new, stamp=max(self._runtime.clock(), old.stamp + 1))
         await self.add(new)
         if timed and old.due and old.due != new.due:

@@ -2,6 +2,6 @@
 
 Claiming: `leasing` has the rules, and `claims`, `dealer` and `arrivals` find the work.
 Looking after a queue: `pauses`, `retries`, `depths`, `gauges`.
-Triggers: `triggers`, `schedules`, `scheduler`, `cron`.
+Triggers: `triggers`, `schedules`, `cron`.
 HTTP: `routes`, `control_routes`, `retry_routes`, `trigger_routes`. Tables: `tables`.
 """

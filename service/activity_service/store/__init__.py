@@ -1,6 +1,6 @@
 """The narrow storage interface that every feature is written against, and its two engines.
 
-The interface: `base`. Opening a store: `address`, `opening`. The engines: `cassandra`, `sqlite`.
+The interface: `base`, `formats`. Opening a store: `address`, `opening`. The engines: `cassandra`, `sqlite`.
 For both: `clauses`, `grouping`, `refusals`.
 """
 

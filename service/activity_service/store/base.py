@@ -10,6 +10,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from activity_service.errors import Unavailable
+from activity_service.store.formats import RELEASE_1_2
 
 Value = str | int
 Key = tuple[Value, ...]
@@ -113,8 +114,25 @@ class Store(ABC):
     created: int
     """When the store was made."""
 
-    upgraded = False
-    """The first release made it, so its records may lack keys that later releases added."""
+    format = RELEASE_1_2
+    """As it was last read. Nothing may be stored that an instance of this format would misread."""
+
+    first_format = RELEASE_1_2
+    """In which it was made. Its older records may lack the keys that later formats added."""
+
+    latest_format = RELEASE_1_2
+    """The one that this release would have it in."""
+
+    @property
+    def is_upgraded(self) -> bool:
+        return self.format >= self.latest_format
+
+    async def read_format(self) -> int:
+        return self.format
+
+    async def raise_format(self) -> None:
+        """To the latest. Older releases then refuse the store."""
+        self.format = self.latest_format
 
     @abstractmethod
     async def get(self, table: Table, key: Key) -> Row | None: ...

@@ -13,6 +13,7 @@ from activity_service.store.cassandra import migrations
 from activity_service.store.cassandra.datacenters import join_datacenter
 from activity_service.store.cassandra.session import Session, may_pass
 from activity_service.store.cassandra.store import CassandraStore
+from activity_service.store.formats import RELEASE_1_0
 from activity_service.store.sqlite.store import SqliteStore
 
 log = structlog.get_logger()
@@ -21,7 +22,7 @@ DEFAULT_SHARDS = 16
 
 
 async def open_store(url: str, tables: Sequence[Table], *, wait: float = 0, shards: int = DEFAULT_SHARDS) -> Store:
-    """SQLite sets itself up. Cassandra must have been migrated to exactly this release's schema."""
+    """SQLite sets itself up. Cassandra must have been migrated. Neither may be in the format of a later release."""
     address = parse_address(url)
     latest = (await asyncio.to_thread(migrations.packaged))[-1].number
     if isinstance(address, SqliteAddress):
@@ -40,12 +41,15 @@ async def _open_keyspace(session: Session, address: CassandraAddress, latest: in
         try:
             await join_datacenter(session, address)
             info = await migrations.read_info(session, address.keyspace)
-            if info is None or info["version"] < latest:
-                state = "has no schema" if info is None else f"has schema {info['version']}, and needs {latest}"
+            if info is None or info["migrated"] < latest:
+                state = "has no schema" if info is None else f"has schema {info['migrated']}, and needs {latest}"
                 raise SetupError(f"{address} {state}. Run `activity-service migrate` with the same --store.")
             migrations.refuse_newer(address, info["version"], latest)
             await session.use(address.keyspace)
-            return CassandraStore(session, info["shards"], info["created"], await migrations.was_upgraded(session))
+            store = CassandraStore(session, info["shards"], info["created"])
+            store.format, store.latest_format = info["version"], latest
+            store.first_format = info["first_version"] or RELEASE_1_0
+            return store
         except Unavailable as error:
             if not may_pass(error) or time.monotonic() >= give_up:
                 raise SetupError(f"Can't read {address}: {error.__cause__}") from error

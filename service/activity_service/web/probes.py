@@ -12,9 +12,10 @@ from swagger_ui_bundle import swagger_ui_path
 
 from activity_service.errors import Unavailable
 from activity_service.jsontext import JsonObject
+from activity_service.store import Store
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
-from activity_service.web.fields import Shape, Text
+from activity_service.web.fields import Flag, Shape, Text
 from activity_service.web.replies import reply
 
 METRICS_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
@@ -33,8 +34,13 @@ class Health(Shape):
     status = Text("Always `ok`.", required=True)
 
 
+class Upgrade(Shape):
+    finished = Flag("Until then, calls that need this release's features are 409 `upgrade_unfinished`.", required=True)
+
+
 class ProbeRoutes:
-    def __init__(self, probe: Callable[[], Awaitable[None]], describe: Callable[[], JsonObject]) -> None:
+    def __init__(self, store: Store, probe: Callable[[], Awaitable[None]], describe: Callable[[], JsonObject]) -> None:
+        self._store = store
         self._probe = probe
         self._describe = cache(describe)
 
@@ -52,6 +58,11 @@ class ProbeRoutes:
         except TimeoutError:
             raise Unavailable(f"The store did not answer within {_READY_WITHIN} seconds.") from None
         return reply({"status": "ok"})
+
+    @Endpoint("GET", "/v1/upgrade", (READ,), {200: Upgrade})
+    async def upgrade(self, call: Call) -> web.Response:
+        """Has `activity-service migrate --finish` been run for this release?"""
+        return reply({"finished": self._store.is_upgraded})
 
     @Endpoint("GET", "/metrics", (READ,), {200: "text/plain"}, free_parameters=True)
     async def metrics(self, call: Call) -> web.Response:

@@ -7,12 +7,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from activity_service.times import format_time
-from activity_service.tracking.api.shapes import show
 from tests.simulation.features.queues import Claim, Report
 from tests.simulation.features.tracking import index, operations
 from tests.simulation.features.tracking.sightings import COMPLETE, SECOND, moment
 from tests.simulation.history import Violation
-from tests.simulation.stage import Feature, Operation, exchange, new_uuid
+from tests.simulation.stage import Feature, Operation, exchange, new_uuid, shown
 from tests.simulation.weather import Window
 
 FAILURES_FOUND = "a query by outcome or queue misses no request"
@@ -62,7 +61,7 @@ class Retry(Operation):
 
     async def direct(self, service):
         record, made = await service.retries.retry(self.uuid, None)
-        return 201 if made else 200, show(record)
+        return 201 if made else 200, shown(service, record)
 
     async def over_http(self, session):
         return await exchange(session, "POST", f"/v1/requests/{self.uuid}/retry")

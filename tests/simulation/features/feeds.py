@@ -7,9 +7,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from activity_service.feeds.posts import Post, posted_at
-from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.api.shapes import Request
 from tests.simulation.history import Violation
-from tests.simulation.stage import Feature, Operation, exchange, new_uuid
+from tests.simulation.stage import Feature, Operation, exchange, new_uuid, shown
 
 EACH_POST_ONCE = "each reader gets each post once"
 
@@ -62,7 +62,7 @@ class TrackAloud(Operation):
 
     async def direct(self, service):
         record, _ = await service.tracker.create(Request().read(self.body))
-        return 201, show(record)
+        return 201, shown(service, record)
 
     async def over_http(self, session):
         return await exchange(session, "POST", "/v1/requests", json=self.body)

@@ -6,11 +6,11 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.api.shapes import Request
 from tests.simulation.features.tracking import index, operations
 from tests.simulation.features.tracking.sightings import COMPLETE, SECOND
 from tests.simulation.history import Call, Violation
-from tests.simulation.stage import Feature, Operation, exchange, new_uuid
+from tests.simulation.stage import Feature, Operation, exchange, new_uuid, shown
 from tests.simulation.weather import Window
 
 ONE_HOLDER = "a line has one holder"
@@ -41,7 +41,7 @@ class Arrive(Operation):
     async def direct(self, service):
         options = {"replace_holder": self.on_conflict == "replace", "wait": self.on_conflict == "wait"}
         record, made = await service.tracker.create(Request().read(self.body), **options)
-        return 201 if made else 200, show(record)
+        return 201 if made else 200, shown(service, record)
 
     async def over_http(self, session):
         parameters = {"on_conflict": self.on_conflict} if self.on_conflict else {}

@@ -7,13 +7,14 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from activity_service.ledger.preconditions import ANY_VERSION
 from activity_service.queues.routes import show_claim
 from activity_service.runtime import Ending
 from activity_service.times import micros
-from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.api.shapes import Request
 from tests.simulation.features.tracking.sightings import moment
 from tests.simulation.history import Violation
-from tests.simulation.stage import Feature, Operation, exchange, new_uuid
+from tests.simulation.stage import Feature, Operation, exchange, new_uuid, shown
 
 ONE_LEASE = "one lease is valid at a time"
 LEASE_ENDS = "a token is refused once its lease has run out"
@@ -43,7 +44,7 @@ class Enqueue(Operation):
 
     async def direct(self, service):
         record, made = await service.tracker.create(_load(self.body))
-        return 201 if made else 200, show(record)
+        return 201 if made else 200, shown(service, record)
 
     async def over_http(self, session):
         return await exchange(session, "POST", "/v1/requests", json=self.body)
@@ -61,7 +62,7 @@ class Claim(Operation):
         with Ending() as ending:
             ending.after(self.wait, "timeout")
             claims = await (service.claims.claim_or_wait(*terms, ending) if self.wait else service.claims.claim(*terms))
-        return 200, {"items": [show_claim(claim) for claim in claims]}
+        return 200, {"items": [show_claim(claim, service.runtime.clock()) for claim in claims]}
 
     async def over_http(self, session):
         return await exchange(session, "POST", f"/v1/queues/{self.queue}/claim", json=vars(self))
@@ -77,8 +78,9 @@ class Report(Operation):
 
     async def direct(self, service):
         if self.body is None:
-            return 200, show(await service.claims.release(self.uuid, self.token, 0, None))
-        return 200, show(await service.tracker.update(self.uuid, _load(self.body), token=self.token))
+            return 200, shown(service, await service.claims.release(self.uuid, self.token, 0, None))
+        edit = await service.tracker.edit(self.uuid, _load(self.body), ANY_VERSION, self.token, work_key=False)
+        return 200, shown(service, edit.record)
 
     async def over_http(self, session):
         method, rest = ("POST", "/release") if self.body is None else ("PUT", "")

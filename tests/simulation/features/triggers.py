@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
 from activity_service.queues.triggers import Trigger
 from activity_service.times import MINUTE
-from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.api.shapes import Request
 from tests.simulation.features.queues import NO_WORK_LOST, jobs_in
 from tests.simulation.history import Violation
-from tests.simulation.stage import Feature, Operation, exchange
+from tests.simulation.stage import Feature, Operation, exchange, shown
 
 ONE_RUN_A_TICK = "each tick makes one run"
 TICKS_COME = "a schedule waits for its next tick"
@@ -56,7 +56,7 @@ class RunTrigger(Operation):
     writes = True
 
     async def direct(self, service):
-        return 201, show(await service.triggers.run(await service.triggers.read(self.name)))
+        return 201, shown(service, await service.triggers.run(await service.triggers.read(self.name)))
 
     async def over_http(self, session):
         return await exchange(session, "POST", f"/v1/triggers/{self.name}/run")

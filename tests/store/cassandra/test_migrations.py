@@ -35,7 +35,7 @@ async def next_release(cassandra_store, monkeypatch):
 
 
 async def set_version(store, number):
-    await store.session.run("UPDATE store_info SET version = ? WHERE id = 0", [number])
+    await store.session.run("UPDATE store_info SET version = ?, migrated = ? WHERE id = 0", [number, number])
 
 
 @pytest.fixture

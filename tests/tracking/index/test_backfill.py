@@ -4,9 +4,7 @@ import asyncio
 
 import pytest
 
-from activity_service.followers.tables import MEMBER
-from activity_service.store import Delete, Put
-from activity_service.times import system_clock
+from activity_service.store.formats import RELEASE_1_0, RELEASE_1_1
 from activity_service.tracking.index import backfill, keys
 from tests.support.faults import FaultyStore
 from tests.support.waiting import eventually
@@ -18,7 +16,7 @@ FAILED = f"{REQUESTS}?outcome=failed"
 @pytest.fixture
 def upgraded(store):
     wrapped = FaultyStore(store)
-    wrapped.upgraded = True
+    wrapped.first_format = RELEASE_1_0
     return wrapped
 
 
@@ -47,17 +45,12 @@ async def test_reply_warns_until_every_request_is_found(serve, upgraded, monkeyp
     assert await once_finished(api) == sorted(uuids(failed))
 
 
-async def test_it_starts_over_while_a_follower_of_the_first_release_runs(serve, upgraded, monkeypatch):
-    monkeypatch.setattr(backfill, "_BELIEVED_FOR", 0)
+async def test_it_begins_once_no_older_release_can_run(serve, upgraded, monkeypatch):
+    upgraded.format = RELEASE_1_1
     api = await serve(store=upgraded)
-    await once_finished(api)
-    old = ("follower", "0123456789abcdef")
-    await upgraded.write([Put(MEMBER, old, {"until": 0}, system_clock())])
-
-    async def warns():
-        return answer(await api.get(FAILED))["warnings"]
-
-    await eventually(warns, every=0.1)
+    await eventually(lambda: upgraded.count("swap", "shard_lease") > 3 * upgraded.shards)
     failed = await stored_without_keys(serve, monkeypatch, 3)
-    await upgraded.write([Delete(MEMBER, old, system_clock())])
+    assert answer(await api.get(FAILED))["warnings"] == [backfill.UNFINISHED]
+    assert upgraded.count("walk", "request") == 0
+    await upgraded.raise_format()
     assert await once_finished(api) == sorted(uuids(failed))

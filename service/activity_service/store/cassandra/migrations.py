@@ -15,11 +15,11 @@ from activity_service.store.address import CassandraAddress
 from activity_service.store.base import Row
 from activity_service.store.cassandra.datacenters import join_datacenter, require_clear_choice
 from activity_service.store.cassandra.session import Session, may_pass
+from activity_service.store.formats import RELEASE_1_1
 from activity_service.times import system_clock
 
 log = structlog.get_logger()
 
-_FIRST_RELEASE = 4
 _LOCK_SECONDS = 60
 _SCHEMA_TIMEOUT = 30.0
 
@@ -44,17 +44,12 @@ def _parse(name: str, text: str) -> Migration:
 
 
 async def read_info(session: Session, keyspace: str) -> Row | None:
-    """The schema's version, the shard count and the time of creation; None where nothing has been migrated."""
+    """The row of `store_info`, whose columns depend on the schema. None where nothing has been migrated."""
     tables = "SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'store_info'"
     if not await session.run(tables, [keyspace]):
         return None
-    rows = await session.run(f'SELECT version, shards, created FROM "{keyspace}".store_info WHERE id = 0')
-    return rows[0] if rows else None
-
-
-async def was_upgraded(session: Session) -> bool:
-    (row,) = await session.run("SELECT first_version FROM store_info WHERE id = 0", [])
-    return row["first_version"] is None
+    rows = await session.execute(f'SELECT * FROM "{keyspace}".store_info WHERE id = 0')
+    return rows[0] | {"migrated": max(rows[0]["version"], rows[0].get("migrated") or 0)} if rows else None
 
 
 def refuse_newer(address: CassandraAddress, found: int, latest: int) -> None:
@@ -71,6 +66,7 @@ class Migrator:
         self._migrations = migrations
         self._me = secrets.token_hex(8)
         self._changed: set[str] = set()
+        self._is_new = False
         self._stuck_since: float | None = None
 
     async def run(self, shards: int, wait: float) -> list[Migration]:
@@ -129,14 +125,17 @@ class Migrator:
     async def _apply_pending(self, shards: int, applied: list[Migration]) -> None:
         try:
             info = await read_info(self._session, self._address.keyspace)
-            info = info or {"version": 0, "shards": shards, "created": system_clock()}
-            refuse_newer(self._address, info["version"], self._migrations[-1].number)
+            info = info or {"version": 0, "migrated": 0, "shards": shards, "created": system_clock()}
+            self._is_new |= not info["version"]
+            refuse_newer(self._address, info["version"], latest := self._migrations[-1].number)
             for migration in self._migrations:
-                if migration.number > info["version"]:
+                if migration.number > info["migrated"]:
                     await self._apply(migration, info)
                     applied.append(migration)
-            if not info["version"] and (latest := self._migrations[-1].number) > _FIRST_RELEASE:
-                await self._session.execute(f"UPDATE store_info SET first_version = {latest:d} WHERE id = 0")
+            if self._is_new:
+                await self._session.run(
+                    "UPDATE store_info SET first_version = ?, version = ? WHERE id = 0", [latest] * 2
+                )
             await self._session.run("UPDATE store_info SET datacenter = ? WHERE id = 0", [self._session.datacenter])
         finally:
             await self._session.run("DELETE FROM migration_lock WHERE id = 0 IF holder = ?", [self._me])
@@ -148,8 +147,10 @@ class Migrator:
             if not await self._hold(self._me):
                 raise Unavailable("the migration lock was lost")
             await self._change(statement)
+        # Release 1.1 knows only `version`, and must find its own migrations there.
+        column = "version" if migration.number <= RELEASE_1_1 else "migrated"
         await self._session.run(
-            "UPDATE store_info SET version = ?, shards = ?, created = ? WHERE id = 0",
+            f"UPDATE store_info SET {column} = ?, shards = ?, created = ? WHERE id = 0",
             [migration.number, info["shards"], info["created"]],
         )
 

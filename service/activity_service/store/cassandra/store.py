@@ -34,11 +34,10 @@ _LAST_EXPIRY = 2**31 - 86400  # A default node refuses a TTL that ends after 203
 
 
 class CassandraStore(Store):
-    def __init__(self, session: Session, shards: int, created: int, upgraded: bool = False) -> None:
+    def __init__(self, session: Session, shards: int, created: int) -> None:
         self.session = session
         self.shards = shards
         self.created = created
-        self.upgraded = upgraded
         self._ranges = RangeReader(session)
         self._writes: IsolatingGrouper[Sequence[Mutation], None] = IsolatingGrouper(self._write_group, _partitions_of)
         self._gets: dict[Table, IsolatingGrouper[Value, Row | None]] = {}
@@ -89,6 +88,13 @@ class CassandraStore(Store):
         except Unavailable:
             return Swap.UNKNOWN
         return Swap.APPLIED if rows[0]["[applied]"] else Swap.LOST
+
+    async def read_format(self) -> int:
+        return int((await self.session.read("SELECT version FROM store_info WHERE id = 0", []))[0]["version"])
+
+    async def raise_format(self) -> None:
+        await self.session.run("UPDATE store_info SET version = ? WHERE id = 0", [self.latest_format])
+        await super().raise_format()
 
     async def ping(self) -> None:
         await self.session.run("SELECT shards FROM store_info WHERE id = 0")

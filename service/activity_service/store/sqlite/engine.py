@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from activity_service.errors import SetupError
 from activity_service.store.base import Bound, Key, Mutation, Partitions, Put, Row, Swap, Table, Value, choices
 from activity_service.store.clauses import equal, marks, names, slice_of
+from activity_service.store.formats import RELEASE_1_0, RELEASE_1_1
 from activity_service.store.sqlite import statements as statements
 from activity_service.times import MINUTE, SECOND, Clock
 
@@ -63,16 +64,23 @@ class Engine:
             if "first_version" not in self._columns_of("store_info"):
                 self._db.execute("ALTER TABLE store_info ADD COLUMN first_version INTEGER")
             if not self._db.execute("SELECT 1 FROM store_info").fetchone():
+                self.raise_format(version)
                 self._db.execute("INSERT INTO store_info VALUES (?, ?, ?)", (shards, self._clock(), version))
             for table in tables:
                 self._declare(table)
             self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            self._db.execute(f"PRAGMA user_version = {version:d}")
+            self.raise_format(min(version, RELEASE_1_1))  # Beyond that, it waits for `migrate --finish`.
             info: tuple[int, int] = self._db.execute("SELECT shards, created FROM store_info").fetchone()
         return info
 
-    def was_upgraded(self) -> bool:
-        return self._db.execute("SELECT first_version FROM store_info").fetchone()[0] is None
+    def first_format(self) -> int:
+        return self._db.execute("SELECT first_version FROM store_info").fetchone()[0] or RELEASE_1_0
+
+    def format(self) -> int:
+        return int(self._db.execute("PRAGMA user_version").fetchone()[0])
+
+    def raise_format(self, version: int) -> None:
+        self._db.execute(f"PRAGMA user_version = {max(version, self.format()):d}")
 
     def _columns_of(self, table: str) -> set[str]:
         return {row[1] for row in self._db.execute(f'PRAGMA table_info("{table}")')}

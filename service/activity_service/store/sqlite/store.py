@@ -107,7 +107,8 @@ class SqliteStore(Store):
         except (OSError, sqlite3.DatabaseError, SetupError) as error:
             raise SetupError(f"Can't open {path}: {error}") from error
         store = cls(reader, writer, tables, info, files)
-        store.upgraded = await store._reader.run(Engine.was_upgraded)
+        store.format, store.latest_format = await store.read_format(), version
+        store.first_format = await store._reader.run(Engine.first_format)
         return store
 
     async def get(self, table: Table, key: Key) -> Row | None:
@@ -138,6 +139,13 @@ class SqliteStore(Store):
             return await self._commits.submit(Exchange(table, key, expected, values, ttl))
         except Unavailable:
             return Swap.UNKNOWN
+
+    async def read_format(self) -> int:
+        return await self._reader.run(Engine.format)
+
+    async def raise_format(self) -> None:
+        await self._writer.run(lambda engine: engine.raise_format(self.latest_format))
+        await super().raise_format()
 
     async def ping(self) -> None:
         """It joins the next commit too, since a file that stays locked can still be read."""

@@ -1,4 +1,4 @@
-"""The duty that indexes the requests that the first release stored: their built-in keys, and their history."""
+"""The duty that gives the requests of an older release their built-in keys, and lists the days of their values."""
 
 import asyncio
 from collections.abc import Sequence
@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import structlog
 from prometheus_client import Gauge
 
-from activity_service.followers.followers import Duty, first_release_follows, note_first_release
+from activity_service.followers.followers import Duty
 from activity_service.followers.leases import ShardLease, checkpoints_of, lease_rows
-from activity_service.journal.log import Entry
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.rebuild import PAGE, Rebuild
 from activity_service.runtime import Runtime
 from activity_service.store import TablePart
+from activity_service.store.formats import RELEASE_1_1
 from activity_service.times import DAY, LATEST, SECOND, day_number
-from activity_service.tracking.notes import CREATED, milestones_in
 from activity_service.tracking.record import Record
 
 log = structlog.get_logger()
@@ -25,8 +24,9 @@ SHARDS_LEFT = Gauge(
 
 NAME = "backfill"
 UNFINISHED = (
-    "Requests that the first release stored are still being indexed by outcome and queue, so some may be missing."
+    "Requests that an older release stored may be missing. They are indexed after `activity-service migrate --finish`."
 )
+
 _DONE = "done"
 _BELIEVED_FOR = 5 * SECOND
 
@@ -34,42 +34,35 @@ _BELIEVED_FOR = 5 * SECOND
 class Backfill:
     """Each shard's holder walks its part of the requests once. The checkpoint is the last uuid, and then `done`.
 
-    The first release removes keys that it doesn't know, so the walk starts over while one of its instances is seen.
+    An older release removes the keys that it doesn't know, so the walk begins only when the upgrade is finished.
     """
 
     def __init__(self, runtime: Runtime, rebuild: Rebuild[Record]) -> None:
-        self.duties = [Duty(NAME, 2.0, self._step, timed=False, report=_report)] if runtime.store.upgraded else []
+        self._is_needed = runtime.store.first_format < RELEASE_1_1
+        self.duties = [Duty(NAME, 2.0, self._step, timed=False, report=_report)] if self._is_needed else []
         self._runtime = runtime
         self._store = runtime.store
         self._rebuild = rebuild
         self._turn = asyncio.Lock()
         self._finished_until = 0
-        self._mixed = True
-        self._mixed_until = 0
 
     async def warnings(self) -> tuple[str, ...]:
         """Ask before the index is read."""
         return () if await self._is_finished() else (UNFINISHED,)
 
     async def listed_before(self) -> int:
-        """The day before which every complete key is in `index_history`.
+        """The day before which `ValueDays` lists every complete key.
 
-        An instance of the first release that doesn't follow is noticed only by its writes, some seconds later. So in a
-        store that it may use, the latest days are never taken to be listed.
+        Release 1.1 may have made the backfill while an instance of 1.0 ran unseen. So until the upgrade is finished,
+        the latest days are not taken to be listed.
         """
-        if not self._store.upgraded:
-            return day_number(LATEST) + 1
-        return day_number(self._runtime.clock() - DAY) if await self._is_finished() else 0
-
-    async def consume(self, shard: int, entries: Sequence[Entry], through: int) -> None:
-        """The first release's milestones don't say when their request finished."""
-        if self._store.upgraded:
-            ended = (milestone for _, milestone in milestones_in(entries) if milestone.event != CREATED)
-            if any(milestone.finished is None for milestone in ended):
-                await note_first_release(self._runtime)
+        if not await self._is_finished():
+            return 0
+        sure = self._store.is_upgraded or not self._is_needed
+        return day_number(LATEST) + 1 if sure else day_number(self._runtime.clock() - DAY)
 
     async def _is_finished(self) -> bool:
-        if self._store.upgraded and self._runtime.uptime() >= self._finished_until:
+        if self._is_needed and self._runtime.uptime() >= self._finished_until:
             rows = await lease_rows(self._store)
             if _left([checkpoints_of(rows.get(shard)) for shard in range(self._store.shards)]):
                 return False
@@ -78,10 +71,7 @@ class Backfill:
 
     async def _step(self, lease: ShardLease) -> bool:
         async with self._turn:  # A process works on one of its shards at a time.
-            if await self._is_mixed():
-                lease.checkpoints.pop(NAME, None)
-                return False
-            if (after := lease.checkpoints.get(NAME)) == _DONE:
+            if (after := lease.checkpoints.get(NAME)) == _DONE or not self._store.is_upgraded:
                 return False
             working, part = self._runtime.uptime(), TablePart(lease.shard, self._store.shards)
             rows = await self._store.walk(self._rebuild.table, after=after and (after,), limit=PAGE, part=part)
@@ -91,12 +81,6 @@ class Backfill:
                 log.info("Finished the backfill of a shard", shard=lease.shard)
             await asyncio.sleep(min(1, (self._runtime.uptime() - working) / SECOND))  # Half its time goes to calls.
             return bool(rows)
-
-    async def _is_mixed(self) -> bool:
-        if self._runtime.uptime() >= self._mixed_until:
-            self._mixed = await first_release_follows(self._runtime)
-            self._mixed_until = self._runtime.uptime() + SECOND
-        return self._mixed
 
 
 def _left(checkpoints: Sequence[JsonObject]) -> int:

@@ -159,7 +159,8 @@ class Plan:
 def plan_for(query: Query, names: Sequence[str], coverage: Mapping[str, int]) -> Plan:
     """`names` are the indices in use, and `coverage` is as the catalog gives it.
 
-    If no reading of the query has an index, it is refused only where the reading that takes it as written is.
+    `queue=a&x=1` has two readings: an index on both, or an index on `x` and the record's own queue. If no index
+    serves either, the query is refused only where release 1.0, which knew the first reading alone, refused it.
     """
     searches: list[Search] = []
     refusals: dict[int, Invalid] = {}

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
-from activity_service.tracking.api.shapes import Request, show
+from activity_service.tracking.api.shapes import Request
 from activity_service.tracking.search.plan import Position
 from activity_service.tracking.search.query import parse_query
-from tests.simulation.stage import Operation, exchange
+from tests.simulation.stage import Operation, exchange, shown
 
 _ALL = "/v1/requests"
 _load = Request().read
@@ -23,7 +23,7 @@ class Create(Operation):
         record, made = await service.tracker.create(
             _load({"uuid": self.uuid, **self.body}), replace_holder=self.replace
         )
-        return 201 if made else 200, show(record)
+        return 201 if made else 200, shown(service, record)
 
     async def over_http(self, session):
         parameters = {"on_conflict": "replace"} if self.replace else {}
@@ -35,7 +35,7 @@ class Read(Operation):
     uuid: str
 
     async def direct(self, service):
-        return 200, show(await service.tracker.read(self.uuid))
+        return 200, shown(service, await service.tracker.read(self.uuid))
 
     async def over_http(self, session):
         return await exchange(session, "GET", f"{_ALL}/{self.uuid}")
@@ -49,7 +49,10 @@ class Update(Operation):
     writes = True
 
     async def direct(self, service):
-        return 200, show(await service.tracker.update(self.uuid, _load(self.body), _precondition(self.if_match)))
+        edit = await service.tracker.edit(
+            self.uuid, _load(self.body), _precondition(self.if_match), None, work_key=False
+        )
+        return 200, shown(service, edit.record)
 
     async def over_http(self, session):
         return await exchange(session, "PUT", f"{_ALL}/{self.uuid}", json=self.body, headers=_headers(self.if_match))
@@ -82,7 +85,7 @@ class Page(Operation):
             name, values, recency, uuid = self.cursor
             after = Position(name, tuple(values), recency, uuid)
         page = await service.finder.page(parse_query(self.query), self.limit, after)
-        return 200, {"items": [show(record) for record in page.records], "next_cursor": page.next}
+        return 200, {"items": [shown(service, record) for record in page.records], "next_cursor": page.next}
 
     async def over_http(self, session):
         cursor = [("cursor", self.cursor)] if self.cursor else []
