@@ -2,11 +2,17 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
+from functools import cache, partial, wraps
 
 from aiohttp import web
 
+from activity_service.access.caller_routes import CallerRoutes
+from activity_service.access.guard import Guard
+from activity_service.access.key_routes import KeyRoutes
+from activity_service.access.namespace_routes import NamespaceRoutes
+from activity_service.access.role_routes import RoleRoutes
 from activity_service.dashboard.routes import DashboardRoutes
+from activity_service.features import Features
 from activity_service.feeds.audience_routes import AudienceRoutes
 from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
@@ -24,6 +30,7 @@ from activity_service.service import Service
 from activity_service.settings import Settings
 from activity_service.statistics.routes import StatisticsRoutes
 from activity_service.store import Store
+from activity_service.store.namespaced import DEFAULT
 from activity_service.store.opening import open_store
 from activity_service.tables import TABLES
 from activity_service.times import Clock, system_clock
@@ -55,7 +62,6 @@ def create_app(
     """
     access = Access(settings)
     gateway = Gateway(settings, access)
-    gateway.clock = clock
     app = web.Application(middlewares=[gateway.middleware])
     app[GATEWAY] = gateway
     if access.origins:
@@ -64,9 +70,12 @@ def create_app(
     async def lifetime(app: web.Application) -> AsyncIterator[None]:
         async with running(settings, store, clock, tick_scale) as service:
             app[SERVICE] = service
-            for endpoint, handler in _routes(service, api):
-                gateway.add(app, endpoint, handler, service.runtime.budgets)
+            guard = Guard(service.runtime, access, service.namespaces, lambda name: service.of(name).keyring)
+            await guard.start()
+            for endpoint, handler in _routes(service, guard, api):
+                gateway.add(app, endpoint, handler, service.runtime, guard)
             yield
+            guard.stop()
 
     app.cleanup_ctx.append(lifetime)
     return app
@@ -89,30 +98,49 @@ async def running(
         yield service
 
 
-def _routes(service: Service, api: bool) -> list[tuple[Endpoint, Handler]]:
-    runtime, feeds = service.runtime, service.feeds
-    features: list[object] = [
-        TrackingRoutes(service.tracker, service.finder, service.waiter),
-        BatchRoutes(runtime, service.tracker),
-        OperationRoutes(service.tracker),
-        QueueRoutes(service.claims, service.tracker.catalog),
-        ControlRoutes(service.claims.pauses, service.depths, service.retries),
-        RetryRoutes(service.tracker.ledger),
-        TriggerRoutes(runtime, service.triggers, service.finder),
-        WebhookRoutes(runtime, service.notifications),
-        MonitorRoutes(runtime, service.notifications.monitors),
-        StatisticsRoutes(service.reports),
-        StreamRoutes(service.hub, service.values),
-        ValueRoutes(service.values),
-        PresenceRoutes(service.hub),
-        UserRoutes(service.users),
-        PostRoutes(feeds.posts, feeds.templates, refs_are_requests=not runtime.settings.directory_url),
+def _routes(service: Service, guard: Guard, api: bool) -> list[tuple[Endpoint, Handler]]:
+    """Each namespace has its own handlers, bound to its own features. A call goes to those that its URL names."""
+
+    @cache
+    def routes_in(namespace: str) -> list[tuple[Endpoint, Handler]]:
+        return [route for group in _route_groups(service.of(namespace), guard) for route in endpoints_of(group)]
+
+    def dispatching(at: int, handler: Handler) -> Handler:
+        return wraps(handler)(lambda call: routes_in(call.namespace)[at][1](call))
+
+    runtime = service.runtime
+    probes = ProbeRoutes(
+        runtime.whole, service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url)
+    )
+    routes = [
+        (endpoint, dispatching(at, each)) for at, (endpoint, each) in enumerate(routes_in(DEFAULT) if api else ())
+    ]
+    for group in (NamespaceRoutes(service.namespaces), DashboardRoutes(), probes) if api else (probes,):
+        routes += endpoints_of(group)
+    return routes
+
+
+def _route_groups(features: Features, guard: Guard) -> list[object]:
+    runtime, feeds, keyring = features.runtime, features.feeds, features.keyring
+    return [
+        TrackingRoutes(features.tracker, features.finder, features.waiter),
+        BatchRoutes(runtime, features.tracker),
+        OperationRoutes(features.tracker),
+        QueueRoutes(features.claims, features.tracker.catalog),
+        ControlRoutes(features.claims.pauses, features.depths, features.retries),
+        RetryRoutes(features.tracker.ledger),
+        TriggerRoutes(runtime, features.triggers, features.finder),
+        WebhookRoutes(runtime, features.notifications),
+        MonitorRoutes(runtime, features.notifications.monitors),
+        StatisticsRoutes(features.reports),
+        StreamRoutes(features.hub, features.values),
+        ValueRoutes(features.values),
+        PresenceRoutes(features.hub),
+        UserRoutes(features.users),
+        PostRoutes(feeds.posts, feeds.templates, refs_are_requests=feeds.has_own_directory),
         FeedRoutes(feeds.entries, feeds.controls),
         AudienceRoutes(feeds.audiences),
-        DashboardRoutes(),
+        KeyRoutes(keyring.keys),
+        RoleRoutes(keyring.roles),
+        CallerRoutes(runtime, guard, keyring.signing),
     ]
-    probes = ProbeRoutes(
-        runtime.store, service.journal.probe, lambda: openapi.document(routes, runtime.settings.public_url)
-    )
-    routes = [route for group in (*(features if api else ()), probes) for route in endpoints_of(group)]
-    return routes

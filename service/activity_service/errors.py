@@ -34,6 +34,11 @@ class NotFound(Problem):
     status, code = 404, "not_found"
 
 
+class NoSuchHook(NotFound):
+    def __init__(self) -> None:
+        super().__init__("There is no such hook. Its secret may have been rotated, or its trigger deleted.")
+
+
 class Conflict(Problem):
     status, code = 409, "conflict"
 

@@ -7,6 +7,7 @@ from functools import cache
 from activity_service.errors import Invalid, OverLimit, quoted
 
 MAX_NAME_BYTES = 256
+NAMESPACE = "[a-z0-9-]{1,63}"
 
 _MOST_COMPOSED = 4  # No character decomposes into more.
 _LONG_RUN = 32
@@ -21,6 +22,12 @@ def require_name(text: str, field: str) -> str:
     if len(text) > _MOST_COMPOSED * MAX_NAME_BYTES or len((name := normal(text)).encode()) > MAX_NAME_BYTES:
         raise OverLimit(f"{field}: {quoted(text)} is over {MAX_NAME_BYTES} bytes. Use a shorter name.")
     return name
+
+
+def require_namespace(text: str, field: str = "namespace") -> str:
+    if not re.fullmatch(NAMESPACE, text):
+        raise Invalid(f"{field}: {quoted(text)} is not a namespace's name. Use 1 to 63 of a-z, 0-9 and -.")
+    return text
 
 
 def normal(text: str) -> str:

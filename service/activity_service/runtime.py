@@ -1,6 +1,7 @@
 """What every part of the service stands on. It is all injected, so that a simulation can replace it."""
 
 import asyncio
+import copy
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from random import Random, SystemRandom
@@ -8,10 +9,13 @@ from typing import Any, Self, TypeVar
 
 import structlog
 
+from activity_service.actors import SERVICE, Actor, context_for
 from activity_service.errors import Conflict, Unavailable
 from activity_service.memory.budgets import MIB, Budgets
 from activity_service.settings import Settings
 from activity_service.store import Store
+from activity_service.store.formats import RELEASE_1_2
+from activity_service.store.namespaced import DEFAULT, NamespacedStore
 from activity_service.times import Clock, micros, system_clock
 
 T = TypeVar("T")
@@ -25,8 +29,9 @@ class Tasks:
     def __init__(self) -> None:
         self._running: dict[asyncio.Task[Any], None] = {}
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(work)
+    def spawn(self, work: Coroutine[Any, Any, T], actor: Actor | None = None) -> asyncio.Task[T]:
+        """Without an `actor` it is the service's own, whoever's call began it."""
+        task = asyncio.create_task(work, context=context_for(actor))
         self._running[task] = None
         task.add_done_callback(self._ended)
         return task
@@ -102,6 +107,8 @@ class Ending:
 
 
 class Runtime:
+    """It is made for the namespace `default`. `store` has one namespace's data, and `whole` has that of all."""
+
     def __init__(
         self,
         store: Store,
@@ -111,7 +118,9 @@ class Runtime:
         tick_scale: float = 1.0,
     ) -> None:
         """`tick_scale` multiplies the pauses between the runs of each duty, and between the renewals of leases."""
-        self.store = store
+        self.whole = store
+        self.namespace = DEFAULT
+        self.store = NamespacedStore(store, DEFAULT)
         self.settings = settings
         self.clock = clock
         self.random = random or SystemRandom()
@@ -121,6 +130,28 @@ class Runtime:
         self.instance = self.token()
         self.settle = micros(settings.settle_time)
         self.skew = micros(settings.clock_skew)
+        self.has_keys = bool(settings.scoped_keys())
+        self._shared: dict[object, Any] = {}
+
+    def in_namespace(self, namespace: str) -> "Runtime":
+        other = copy.copy(self)
+        other.namespace, other.store = namespace, NamespacedStore(self.whole, namespace)
+        return other
+
+    def shared(self, make: Callable[["Runtime"], T]) -> T:
+        """The process's only one of something, such as a cache, so that its bound holds for all namespaces together."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        made: T = self._shared[make]
+        return made
+
+    @property
+    def keeps_authors(self) -> bool:
+        return self.whole.format >= RELEASE_1_2
+
+    def author(self, actor: Actor | None) -> str | None:
+        """Who a record says made a change."""
+        return (actor.name if actor else SERVICE) if self.has_keys and self.keeps_authors else None
 
     def token(self, size: int = 8) -> str:
         return self.random.randbytes(size).hex()
@@ -141,13 +172,13 @@ class Runtime:
 
     async def require_format(self, needed: int, feature: str) -> None:
         """Refuse to store what an older instance would misread. An upgrade that was finished just now counts."""
-        if self.store.format < needed and await self.store.read_format() < needed:
+        if self.whole.format < needed and await self.whole.read_format() < needed:
             raise Conflict(
                 f"{feature}: it needs a finished upgrade. "
                 "Once no older instance runs, run `activity-service migrate --finish`.",
                 code="upgrade_unfinished",
             )
-        self.store.format = max(self.store.format, needed)
+        self.whole.format = max(self.whole.format, needed)
 
     def too_slow(self, began: int) -> bool:
         """Whether a reader of the journal, on any instance, may have passed `began` by now."""

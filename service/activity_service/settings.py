@@ -68,6 +68,8 @@ class Settings:
     no_auth: bool = setting(False, "Serve without keys on any address, and to any Host.")
     token_secret: str = setting("", "The secret with which user tokens are signed. Use 32 random bytes or more.")
     token_audience: str = setting("", "The aud that a user token must have. Without it, a token must have none.")
+    oidc_issuer: str = setting("", "The OpenID Connect issuer whose tokens are taken, as its tokens' iss names it.")
+    oidc_audience: str = setting("", "The aud that the issuer's tokens must have.")
     allowed_origins: str = setting("", "The origins whose pages may call the service, as https://HOST[,https://HOST].")
     redact_headers: str = setting(_CREDENTIAL_HEADERS, "The tracked headers whose values are never stored.")
 
@@ -106,9 +108,13 @@ class Settings:
             raise refusal("no_auth", "can't be combined with keys; drop one of the two")
         if self.clock_skew >= self.settle_time:
             raise refusal("clock_skew", f"must be less than {flag('settle_time')}")
-        for name in ("public_url", "directory_url", "webhook_proxy"):
+        for name in ("public_url", "directory_url", "webhook_proxy", "oidc_issuer"):
             if url := getattr(self, name):
                 _check_url(name, url)
+        if bool(self.oidc_issuer) != bool(self.oidc_audience):
+            raise refusal("oidc_audience", f"and {flag('oidc_issuer')} go together; set both, or neither")
+        if self.oidc_issuer and not is_private_channel(self.oidc_issuer):
+            raise refusal("oidc_issuer", "must be an https URL, unless it is on this machine")
         self.origins()
         self.retry_pauses()
         self.denied_networks()
@@ -160,6 +166,11 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def is_private_channel(url: str) -> bool:
+    parts = urlsplit(url)
+    return parts.scheme == "https" or (parts.scheme == "http" and is_loopback(parts.hostname or ""))
 
 
 def _check(declared: Field[Any], value: Any) -> None:

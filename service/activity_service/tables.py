@@ -7,10 +7,12 @@ from activity_service.live import tables as live
 from activity_service.notifications import tables as notifications
 from activity_service.queues import tables as queues
 from activity_service.statistics import tables as statistics
+from activity_service.store.namespaced import LISTED
 from activity_service.tracking import tables as tracking
 from activity_service.users import tables as users
 
 TABLES = (
+    LISTED,
     *journal.TABLES,
     *followers.TABLES,
     *tracking.TABLES,

@@ -70,12 +70,15 @@ class Api:
         async with self.session.request(method, url, headers=headers, **options) as response:
             return Reply(response.status, response.headers, await response.read())
 
-    get = partialmethod(request, "GET")
-    head = partialmethod(request, "HEAD")
-    post = partialmethod(request, "POST")
-    put = partialmethod(request, "PUT")
-    patch = partialmethod(request, "PATCH")
-    delete = partialmethod(request, "DELETE")
+    def _send(self, method, path, **options):
+        return self.request(method, path, **options)
+
+    get = partialmethod(_send, "GET")
+    head = partialmethod(_send, "HEAD")
+    post = partialmethod(_send, "POST")
+    put = partialmethod(_send, "PUT")
+    patch = partialmethod(_send, "PATCH")
+    delete = partialmethod(_send, "DELETE")
 
 
 class ServedApi(Api):

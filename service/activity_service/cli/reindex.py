@@ -3,7 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +12,6 @@ from activity_service.cli.stores import WRITER_SETTINGS, require_store, work_on_
 from activity_service.settings import Settings
 
 if TYPE_CHECKING:
-    from activity_service.ledger.rebuild import Rebuild
     from activity_service.service import Service
 
 _PARTS_AT_ONCE = 4
@@ -29,17 +28,19 @@ def reindex(settings: Settings) -> None:
 
 async def _rebuild_all(service: "Service", advance: Callable[[int], None]) -> Counter[str]:
     from activity_service.ledger.rebuild import PAGE
-    from activity_service.store import TablePart
+    from activity_service.store import Table, TablePart
+    from activity_service.store.namespaced import by_namespace
 
-    store, counts = service.runtime.store, Counter[str]()
+    store, counts = service.runtime.whole, Counter[str]()
 
-    async def walk(rebuild: "Rebuild[Any]", part: TablePart) -> None:
+    async def walk(table: Table, part: TablePart) -> None:
         after = None
-        while rows := await store.walk(rebuild.table, after=after, limit=PAGE, part=part):
-            counts.update(keys=await rebuild.mend(rows), records=len(rows))
+        while rows := await store.walk(table, after=after, limit=PAGE, part=part):
+            for namespace, own in by_namespace(table, rows).items():
+                counts.update(keys=await service.of(namespace).rebuilds[table](own), records=len(own))
             advance(len(rows))
-            after = rebuild.table.key_of(rows[-1])
+            after = table.key_of(rows[-1])
 
-    for rebuild in service.rebuilds:
-        await asyncio.gather(*(walk(rebuild, TablePart(number, _PARTS_AT_ONCE)) for number in range(_PARTS_AT_ONCE)))
+    for table in service.rebuilds:
+        await asyncio.gather(*(walk(table, TablePart(number, _PARTS_AT_ONCE)) for number in range(_PARTS_AT_ONCE)))
     return counts

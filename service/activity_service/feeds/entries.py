@@ -84,7 +84,7 @@ class Entries:
     async def _announce(self, post: str, hints: str) -> None:
         runtime = self._runtime
         began = runtime.clock()
-        notice = self._journal.entry(began, runtime.token(), KIND, post, hints)
+        notice = self._journal.entry(began, runtime.token(), KIND, post, hints, runtime.namespace)
         await self._store.write([self._journal.announcement(notice)])
         if runtime.too_slow(began):
             raise Unavailable("A write was too slow for watchers to be sure to see it.")

@@ -15,6 +15,7 @@ from activity_service.feeds.templates import Templates
 from activity_service.feeds.topics import FeedTopic, LiveFeeds
 from activity_service.journal.log import Journal
 from activity_service.runtime import Runtime
+from activity_service.store.namespaced import DEFAULT
 from activity_service.tracking.tracker import Tracker
 from activity_service.users.users import Users
 from activity_service.watch.tail import Tail
@@ -22,17 +23,18 @@ from activity_service.watch.tail import Tail
 
 class Feeds:
     def __init__(self, runtime: Runtime, journal: Journal, tail: Tail, tracker: Tracker, users: Users) -> None:
-        self._renderer = Renderer()
+        self._renderer = runtime.shared(_renderer)
         self.posts = Posts(runtime, self._is_barred)
         self.audiences = Audiences(runtime, journal)
         self.controls = Controls(runtime)
         self.templates = Templates(runtime, journal, self._renderer)
         self.entries = Entries(runtime, journal)
         own = OwnDirectory(self.audiences, tracker, self.templates)
-        self._directory: Directory = HttpDirectory(runtime) if runtime.settings.directory_url else own
+        self.has_own_directory = not runtime.settings.directory_url or runtime.namespace != DEFAULT
+        self._directory: Directory = own if self.has_own_directory else HttpDirectory(runtime)
 
-        summaries = Summaries(runtime.settings, self._renderer)
-        self.duty = FanOut(runtime, self.posts, users, self._directory, self.controls, summaries, self.entries).duty
+        summaries = Summaries(runtime, self._renderer)
+        self.fan_out = FanOut(self.posts, users, self._directory, self.controls, summaries, self.entries)
         self.consume = RequestPosts(runtime, tracker, self.posts).consume
         live = LiveFeeds(runtime, tail, self.entries)
         self.topics = {f"feed:{feed_of('')}": partial(FeedTopic, live, feed_of) for feed_of in (user_feed, site_feed)}
@@ -44,3 +46,7 @@ class Feeds:
     async def close(self) -> None:
         await self._directory.close()
         await self._renderer.close()
+
+
+def _renderer(_: Runtime) -> Renderer:
+    return Renderer()

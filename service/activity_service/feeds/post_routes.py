@@ -64,6 +64,10 @@ class PostRoutes:
                 raise Forbidden(
                     "ref: the token was not granted this request. Add it to its topics.", code="not_granted"
                 )
+            if uuid and token.fields is not None:
+                raise Forbidden(
+                    "ref: a post would show more of the request than the token's fields.", code="not_granted"
+                )
         if "user" not in sent:
             raise Invalid("user: is required.")
         post = Post(**sent)

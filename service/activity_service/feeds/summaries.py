@@ -9,9 +9,10 @@ from activity_service.feeds.posts import Post
 from activity_service.feeds.renderer import Renderer, TemplateFailed
 from activity_service.feeds.templates import FORMATS, Sources, is_markup
 from activity_service.jsontext import JsonObject
-from activity_service.settings import Settings
+from activity_service.runtime import Runtime
 from activity_service.times import format_time
 from activity_service.users.users import User
+from activity_service.web.endpoints import prefix_of
 
 log = structlog.get_logger()
 
@@ -21,9 +22,10 @@ _LONGEST_PART = 160
 
 
 class Summaries:
-    def __init__(self, settings: Settings, renderer: Renderer) -> None:
+    def __init__(self, runtime: Runtime, renderer: Renderer) -> None:
+        settings = runtime.settings
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        self._url = settings.public_url.rstrip("/") or f"http://{host}:{settings.port}"
+        self._url = (settings.public_url.rstrip("/") or f"http://{host}:{settings.port}") + prefix_of(runtime.namespace)
         self._renderer = renderer
 
     async def of(self, post: Post, posted: int, user: User | None, sources: Sources) -> dict[str, str]:

@@ -5,7 +5,13 @@ from activity_service.store import Table
 
 _MARK = {"active": bool, "stamp": int}
 
-INBOX = Table("post_inbox", partition={"shard": int}, clustering={"due": int, "id": str}, values={"document": str})
+INBOX = Table(
+    "post_inbox",
+    partition={"shard": int},
+    clustering={"due": int, "id": str},
+    values={"document": str},
+    pooled=(None, "id"),
+)
 POST = Table("post", partition={"id": str}, clustering={}, values={"status": str, "reason": str, "document": str})
 FEED_ENTRY = Table(
     "feed_entry", partition={"feed": str}, clustering={"recency": int, "post": str}, values={"document": str}

@@ -29,6 +29,7 @@ class _Templates(PlainKind[Template]):
     name = "template"
     table = TEMPLATE
     item_type = Template
+    is_audited = True
 
     def missing(self, subject: str) -> NotFound:
         return NotFound(f"There is no template of {quoted(subject.partition(':')[2])} in this format.")

@@ -24,7 +24,7 @@ class LiveFeeds:
         self._tail = tail
         self._entries = entries
         self._watchers: Roster[Callable[[str], None]] = Roster()
-        tail.listen(KIND, self._announced)
+        tail.listen(runtime.namespace, KIND, self._announced)
 
     def _announced(self, notice: Entry, _: bool) -> None:
         for hint in notice.note.split() if self._watchers else ():

@@ -81,7 +81,7 @@ def skipping(duty: str, subject: str) -> Iterator[None]:
 class Followers:
     def __init__(self, runtime: Runtime, duties: Sequence[Duty]) -> None:
         self._runtime = runtime
-        self._store = runtime.store
+        self._store = runtime.whole
         self._duties = duties
         self._held: dict[int, tuple[ShardLease, list[asyncio.Task[None]]]] = {}
         self._rows: dict[int, Row] = {}

@@ -7,7 +7,7 @@ import msgspec
 from activity_service.followers.tables import SHARD_LEASE
 from activity_service.jsontext import JsonObject, dumps
 from activity_service.runtime import Runtime
-from activity_service.store import Row, Store, Swap
+from activity_service.store import Row, Swap, Tables
 from activity_service.times import SECOND
 
 LEASE_TIME = 6 * SECOND
@@ -41,7 +41,7 @@ class ShardLease:
         return outcome is not Swap.LOST and self.is_held
 
     async def save(self) -> bool:
-        """Store the checkpoints at once. True only if the lease was still this follower's."""
+        """Tables the checkpoints at once. True only if the lease was still this follower's."""
         async with self._turn:
             return self.is_held and await self._save(self.until) is Swap.APPLIED
 
@@ -69,7 +69,7 @@ class ShardLease:
         return outcome
 
 
-async def lease_rows(store: Store) -> dict[int, Row]:
+async def lease_rows(store: Tables) -> dict[int, Row]:
     """By shard. One that was never leased has none."""
     return {row["shard"]: row for row in await store.get_many(SHARD_LEASE, range(store.shards))}
 

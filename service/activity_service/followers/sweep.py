@@ -39,7 +39,7 @@ class Sweep:
         seconds = min(runtime.settings.sweep_interval, runtime.settings.journal_retention)
         self.duty = Duty(f"{NAME}:{stage.table.name}", min(5, seconds), self._step, timed=False)
         self._runtime = runtime
-        self._store = runtime.store
+        self._store = runtime.whole
         self._stage = stage
         self._interval = seconds * SECOND
         self._turn = asyncio.Lock()

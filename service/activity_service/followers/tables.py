@@ -6,9 +6,13 @@ SHARD_LEASE = Table(
     clustering={},
     values={"ticket": str, "holder": str, "until": int, "checkpoints": str},
     guard="ticket",
+    common=True,
 )
 
 
-MEMBER = Table("member", partition={"role": str}, clustering={"id": str}, values={"until": int, "format": int})
+MEMBER = Table(
+    "member", partition={"role": str}, clustering={"id": str}, values={"until": int, "format": int}, common=True
+)
+AWAKE = Table("awake", partition={"id": int}, clustering={"namespace": str, "period": int}, values={}, common=True)
 
-TABLES = (SHARD_LEASE, MEMBER)
+TABLES = (SHARD_LEASE, MEMBER, AWAKE)

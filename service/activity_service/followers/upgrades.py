@@ -29,7 +29,7 @@ class Upgrade:
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._store = runtime.store
+        self._store = runtime.whole
         self._key = _INSTANCE, runtime.instance
         self._tasks: list[asyncio.Task[None]] = []
 

@@ -6,7 +6,7 @@ from activity_service.followers.clocks import report_fault
 from activity_service.followers.leases import ShardLease, checkpoints_of, lease_rows
 from activity_service.journal.tables import JOURNAL_GAP
 from activity_service.runtime import Runtime
-from activity_service.store import Bound, Delete, Put, Store
+from activity_service.store import Bound, Delete, Put, Tables
 from activity_service.times import HOUR, MINUTE, SECOND, format_time
 
 log = structlog.get_logger()
@@ -66,7 +66,7 @@ async def _skip(runtime: Runtime, lease: ShardLease, after: int, resume: int) ->
     return resume
 
 
-async def gaps(store: Store, since: int, until: int) -> list[list[int]]:
+async def gaps(store: Tables, since: int, until: int) -> list[list[int]]:
     """The spans that no follower read in time. Each shard has its own, and those that overlap are joined."""
     found: list[list[int]] = []
     async for row in store.scan_all(JOURNAL_GAP, (0,), end=Bound((until,), inclusive=False)):
@@ -77,7 +77,7 @@ async def gaps(store: Store, since: int, until: int) -> list[list[int]]:
     return found
 
 
-async def read_through(store: Store) -> int:
+async def read_through(store: Tables) -> int:
     """The stamp up to which the entries of all shards have been handed on."""
     rows = await lease_rows(store)
     return min(int(checkpoints_of(rows.get(shard)).get(NAME, 0)) for shard in range(store.shards))

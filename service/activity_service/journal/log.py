@@ -2,14 +2,17 @@
 
 import asyncio
 import zlib
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import msgspec
 
+from activity_service.journal import audit
 from activity_service.journal.tables import JOURNAL
 from activity_service.jsontext import dumps
 from activity_service.runtime import Ending, Runtime
 from activity_service.store import Bound, Key, Put, Row
+from activity_service.store.namespaced import DEFAULT, qualified, unqualified
 from activity_service.times import MINUTE, SECOND
 
 _FORWARD = "forward"
@@ -30,6 +33,9 @@ class Entry:
     note: str
     committed: bool = False
     """False only says that it is not known to have been committed."""
+    namespace: str = DEFAULT
+    audit: str = ""
+    """Its `Actions`, as JSON."""
 
     @property
     def key(self) -> Key:
@@ -41,26 +47,45 @@ class Entry:
         return msgspec.json.decode(self.note, type=Entry) if self.kind == _FORWARD else self
 
 
+Settler = Callable[[Entry], Awaitable[bool]]
+"""Ends an unconfirmed entry's doubt for good, cleans up after it, and says whether it was committed."""
+
+
 class Journal:
+    """All namespaces write to one journal."""
+
     def __init__(self, runtime: Runtime) -> None:
+        self.settlers: dict[tuple[str, str], Settler] = {}
+        """By namespace and kind."""
         self._runtime = runtime
-        self._store = runtime.store
+        self._store = runtime.whole
         self._marks: list[Put] = []
         self._saving = Ending()
         self._retention = runtime.settings.journal_retention
         self._offset = zlib.crc32(runtime.instance.encode())
 
-    def entry(self, stamp: int, write_id: str, kind: str, subject: str, note: str) -> Entry:
+    def entry(
+        self, stamp: int, write_id: str, kind: str, subject: str, note: str, namespace: str, audit: str = ""
+    ) -> Entry:
         """A process writes to one shard at a time, so that concurrent entries share a partition and a statement."""
-        return Entry((self._offset + stamp // SECOND) % self._store.shards, stamp, write_id, kind, subject, note)
+        shard = (self._offset + stamp // SECOND) % self._store.shards
+        return Entry(shard, stamp, write_id, kind, subject, note, namespace=namespace, audit=audit)
 
     def announcement(self, entry: Entry) -> Put:
-        values = {"kind": entry.kind, "subject": entry.subject, "note": entry.note}
+        values = {"kind": entry.kind, "subject": qualified(entry.namespace, entry.subject), "note": entry.note}
+        values |= {"audit": entry.audit} if entry.audit else {}
         return Put(JOURNAL, entry.key, values, entry.stamp, self._retention)
 
     def forward_notice(self, entry: Entry, now: int) -> Put:
         """A row that a fast clock has stamped sends its entries far ahead. This tells watchers of one at once."""
-        return self.announcement(self.entry(now, entry.write_id, _FORWARD, entry.subject, dumps(entry)))
+        return self.announcement(
+            self.entry(now, entry.write_id, _FORWARD, entry.subject, dumps(entry), entry.namespace)
+        )
+
+    async def store_audit(self, entry: Entry) -> None:
+        """For an entry that was committed."""
+        if entry.audit:
+            await self._store.write(audit.puts_of(entry.audit, entry.stamp, entry.write_id, self._runtime.clock()))
 
     def confirm(self, entry: Entry) -> None:
         """Nobody needs the mark before the settle time, so marks are saved up and share a statement."""
@@ -129,16 +154,10 @@ class Journal:
 
 def _entries(rows: list[Row]) -> list[Entry]:
     """A confirmation outlives its entry by a moment, and is then a row without a kind."""
-    return [
-        Entry(
-            row["shard"],
-            row["stamp"],
-            row["write_id"],
-            row["kind"],
-            row["subject"],
-            row["note"],
-            bool(row["committed"]),
-        )
-        for row in rows
-        if row["kind"]
-    ]
+    return [_entry(row) for row in rows if row["kind"]]
+
+
+def _entry(row: Row) -> Entry:
+    namespace, subject = unqualified(row["subject"])
+    place = row["shard"], row["stamp"], row["write_id"]
+    return Entry(*place, row["kind"], subject, row["note"], bool(row["committed"]), namespace, row["audit"] or "")

@@ -1,7 +1,7 @@
 """The duty that reads the journal in order: it settles each entry, and hands the committed ones on."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,9 +15,6 @@ from activity_service.times import SECOND, format_time
 _BATCH = 200
 _SETTLED_AT_ONCE = 16
 
-Settler = Callable[[Entry], Awaitable[bool]]
-"""Ends an unconfirmed entry's doubt for good, cleans up after it, and says whether it was committed."""
-
 Consumer = Callable[[int, Sequence[Entry], int], Awaitable[None]]
 """Takes a shard, its next committed entries (all from one minute), and the stamp up to which they are complete.
 
@@ -26,15 +23,14 @@ It may be given the same entries again, in other batches.
 
 
 class JournalReader:
-    def __init__(
-        self, runtime: Runtime, journal: Journal, settlers: Mapping[str, Settler], consumers: Sequence[Consumer] = ()
-    ) -> None:
+    def __init__(self, runtime: Runtime, journal: Journal, open_namespace: Callable[[str], object]) -> None:
+        """`open_namespace` makes sure that the journal has a namespace's settlers."""
         self.duty = Duty(NAME, 2.0, self._advance)
         self._runtime = runtime
         self._journal = journal
-        self._settlers = settlers
+        self._open_namespace = open_namespace
         self._notes = runtime.budgets.notes
-        self.consumers = list(consumers)
+        self.consumers: list[Consumer] = []
 
     async def catch_up(self) -> None:
         """Read every shard up to now, without its lease. A follower that runs meanwhile only repeats the work."""
@@ -79,8 +75,11 @@ class JournalReader:
 
     async def _settle(self, entry: Entry) -> Entry:
         with skipping(NAME, entry.subject):
-            if entry.kind in self._settlers:
-                return replace(entry, committed=await self._settlers[entry.kind](entry))
+            self._open_namespace(entry.namespace)
+            settle = self._journal.settlers.get((entry.namespace, entry.kind))
+            if settle and await settle(entry):
+                await self._journal.store_audit(entry)
+                return replace(entry, committed=True)
         return entry
 
 

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeVar
 
+from activity_service.actors import Actor
 from activity_service.errors import Unavailable
 from activity_service.jsontext import MAX_BYTES
 from activity_service.ledger.heads import Head
@@ -34,6 +35,7 @@ class Change(Generic[T]):
 
     is_overdue: Callable[[], bool]
     result: asyncio.Future[Step[T]]
+    actor: Actor | None
 
     def answer(self, answer: Step[T] | Exception) -> None:
         if self.result.done():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from activity_service.errors import NotFound, quoted
-from activity_service.store import Put, Store, Table
+from activity_service.store import Put, Table, Tables
 
 T = TypeVar("T")
 
@@ -25,6 +25,7 @@ class Effects:
     """What goes with one swap. As it stands, that is the journal entry and nothing else."""
 
     note = ""
+    audit = ""
     milestone = False
     weight = 0
     """About how many bytes `ahead` and `behind` take while they run."""
@@ -32,10 +33,10 @@ class Effects:
     is_finished = True
     """If `behind` leaves this false, the entry is not confirmed, and so a follower settles it."""
 
-    async def ahead(self, store: Store, entry: Put) -> None:
+    async def ahead(self, store: Tables, entry: Put) -> None:
         await store.write([entry])
 
-    async def behind(self, store: Store) -> None:
+    async def behind(self, store: Tables) -> None:
         """Clean up after the commit. If this fails, a follower does it from the note."""
 
 
@@ -43,9 +44,10 @@ class Kind(ABC, Generic[T]):
     name: str
     table: Table
     item_type: type[T]
+    is_audited = False
 
     @abstractmethod
-    def revise(self, item: T, version: int, now: int) -> T:
+    def revise(self, item: T, version: int, now: int, by: str | None) -> T:
         """The item as it is stored under a new version."""
 
     @abstractmethod
@@ -53,6 +55,14 @@ class Kind(ABC, Generic[T]):
 
     def missing(self, subject: str) -> NotFound:
         return NotFound(f"There is no {self.name} {quoted(subject)}. It was never put, or is deleted or expired.")
+
+    def action(self, subject: str, step: Step[T], verb: str | None) -> tuple[str, str] | None:
+        """What the audit calls a caller's change, and its subject there."""
+        verb = verb or ("create" if step.before is None else "delete" if step.after is None else "update")
+        return (f"{self.name}.{verb}", subject) if self.is_audited else None
+
+    def audited_in(self, namespace: str, subject: str) -> str:
+        return namespace
 
     def advance(self, item: T, now: int) -> T:
         """What the passing of time alone has made of an item. Whoever meets such a change commits it."""

@@ -9,7 +9,9 @@ from typing import TypeVar
 
 from prometheus_client import Counter
 
+from activity_service.actors import Actor, current_actor
 from activity_service.errors import Problem, Unavailable
+from activity_service.journal.audit import Action, Actions
 from activity_service.journal.log import Entry, Journal
 from activity_service.jsontext import dumps
 from activity_service.ledger.folds import Basis, Change, Fold, Rule
@@ -41,6 +43,7 @@ class Ledger(RowReader[T]):
         self._journal = journal
         self._folds: dict[str, Fold[T]] = {}
         self._swaps = {outcome: SWAPS.labels(kind.name, outcome.name.lower()) for outcome in Swap}
+        journal.settlers[runtime.namespace, kind.name] = self.settle
 
     async def read(self, subject: str) -> T | None:
         return await self.current(subject, await self.head(subject))
@@ -66,7 +69,7 @@ class Ledger(RowReader[T]):
             self._folds[subject] = Fold(self._runtime)
             self._runtime.tasks.spawn(self._take_turns(subject, head or self._kept(subject)))
         basis, is_overdue = head.write_id if head and tied else Basis.ANY, self._runtime.countdown(_PATIENCE)
-        change = Change(rule, basis, is_overdue, asyncio.get_running_loop().create_future())
+        change = Change(rule, basis, is_overdue, asyncio.get_running_loop().create_future(), current_actor())
         self._folds[subject].changes.append(change)
         return change.result
 
@@ -113,6 +116,8 @@ class Ledger(RowReader[T]):
         steps, answers = self._apply(head, changes, stamp)
         if steps:
             effects = self.kind.effects(subject, steps, stamp)
+            if actions := self._actions(subject, changes, answers):
+                effects.audit, effects.milestone = dumps(actions), True
             if not await fold.room.cover(effects.weight):
                 return None  # The stamp has aged during the wait. The next attempt has the room already.
             result = await self._commit(
@@ -131,11 +136,12 @@ class Ledger(RowReader[T]):
         item = self.visible(head, now)
         steps: list[Step[T]] = []
 
-        def follow(rule: "Rule[T]") -> "Step[T]":
+        def follow(rule: "Rule[T]", actor: Actor | None = None) -> "Step[T]":
             nonlocal item
             before, after = item, rule(item, now)
             if after is not before:
-                item = None if after is None else self.kind.revise(after, head.version + len(steps) + 1, now)
+                version, by = head.version + len(steps) + 1, self._runtime.author(actor)
+                item = None if after is None else self.kind.revise(after, version, now, by)
                 steps.append(Step(before, item))
             return Step(before, item)
 
@@ -150,17 +156,33 @@ class Ledger(RowReader[T]):
             try:
                 if change.basis not in (Basis.ANY, head.write_id):
                     raise Overtaken("The record changed meanwhile.")
-                answers.append(Step(follow(change.rule).before, follow(advance).after))
+                answers.append(Step(follow(change.rule, change.actor).before, follow(advance).after))
             except Problem as refusal:
                 answers.append(refusal)
         return steps, answers
+
+    def _actions(self, subject: str, changes: list[Change[T]], answers: list[Step[T] | Problem]) -> Actions:
+        runtime, actions = self._runtime, Actions()
+        for change, step in zip(changes, answers, strict=True):
+            actor = change.actor if runtime.keeps_authors else None
+            if (
+                actor
+                and isinstance(step, Step)
+                and step.changed
+                and (told := self.kind.action(subject, step, actor.verb))
+            ):
+                action = Action(*told, runtime.author(actor), actor.peer)
+                actions.append((self.kind.audited_in(runtime.namespace, subject), action))
+        return actions
 
     async def _commit(
         self, subject: str, head: Head[T], item: T | None, version: int, effects: Effects, stamp: int, began: int
     ) -> Head[T] | None:
         runtime = self._runtime
         new, row = self._successor(head, item, version, stamp, milestone=effects.milestone)
-        entry = self._journal.entry(stamp, row["write_id"], self.kind.name, subject, effects.note)
+        entry = self._journal.entry(
+            stamp, row["write_id"], self.kind.name, subject, effects.note, runtime.namespace, effects.audit
+        )
         if stamp > began + runtime.skew:
             await self._store.write([self._journal.forward_notice(entry, began)])
         await effects.ahead(self._store, self._journal.announcement(entry))
@@ -177,6 +199,7 @@ class Ledger(RowReader[T]):
     async def _clean_up(self, effects: Effects, entry: Entry) -> None:
         with suppress(Unavailable):
             await effects.behind(self._store)
+            await self._journal.store_audit(entry)
             if effects.is_finished:
                 self._journal.confirm(entry)
 

@@ -25,7 +25,7 @@ P = TypeVar("P", bound=Plain)
 
 
 class PlainKind(Kind[P]):
-    def revise(self, item: P, version: int, now: int) -> P:
+    def revise(self, item: P, version: int, now: int, by: str | None) -> P:
         return replace(item, version=version, updated=now)
 
     def expires(self, item: P) -> int | None:

@@ -1,10 +1,10 @@
 """Reads a ledger's rows into heads, within the budget for memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
-from functools import partial
-from typing import Generic, TypeVar
+from functools import cache, partial
+from typing import Any, Generic, TypeVar, cast
 
 import msgspec
 from cachetools import LRUCache
@@ -28,6 +28,16 @@ _NEVER_PACKED_BYTES = 1024
 _SKIMMED = 16  # Packing a row costs about this many times less than parsing it.
 
 
+class _Caches:
+    def __init__(self, _: Runtime) -> None:
+        self.shared: LRUCache[tuple[str, int], Head[Any]] = LRUCache(
+            _SHARED_BYTES, lambda head: head.size + LIGHT_BYTES
+        )
+        self.copies: LRUCache[tuple[object, str], Head[Any]] = LRUCache(
+            _COPIES_BYTES, lambda head: head.size + _COPY_OVERHEAD
+        )
+
+
 class RowReader(Generic[T]):
     def __init__(self, runtime: Runtime, kind: Kind[T]) -> None:
         self.kind = kind
@@ -37,10 +47,9 @@ class RowReader(Generic[T]):
         self._runtime = runtime
         self._budgets = runtime.budgets
         self._store = runtime.store
-        self._decode = msgspec.json.Decoder(kind.item_type).decode
-        self._decode_packed = msgspec.json.Decoder(packed_type(kind.item_type)).decode
-        self._shared: LRUCache[tuple[str, int], Head[T]] = LRUCache(_SHARED_BYTES, lambda head: head.size + LIGHT_BYTES)
-        self._copies: LRUCache[str, Head[T]] = LRUCache(_COPIES_BYTES, lambda head: head.size + _COPY_OVERHEAD)
+        self._decode, self._decode_packed = _decoders(cast(Any, kind.item_type))
+        caches = runtime.shared(_Caches)
+        self._shared, self._copies = caches.shared, caches.copies
 
     async def head(self, subject: str) -> Head[T]:
         row = await self._store.get(self.kind.table, (subject,))
@@ -95,12 +104,17 @@ class RowReader(Generic[T]):
 
     def _keep(self, subject: str, head: Head[T] | None) -> None:
         """Remember what this process committed, so that the record's next change needs no read."""
-        self._copies.pop(subject, None)
+        self._copies.pop((self, subject), None)
         if head and head.item is not None and head.size < _COPIES_BYTES // 16 and self.kind.worth_keeping(head.item):
-            self._copies[subject] = head
+            self._copies[self, subject] = head
 
     def _kept(self, subject: str) -> Head[T] | None:
-        return self._copies.pop(subject, None)
+        return self._copies.pop((self, subject), None)
+
+
+@cache
+def _decoders(item_type: Any) -> tuple[Callable[[str | bytes], Any], Callable[[bytes], Any]]:
+    return msgspec.json.Decoder(item_type).decode, msgspec.json.Decoder(packed_type(item_type)).decode
 
 
 def _head(row: Row, item: T | None, size: int) -> Head[T]:

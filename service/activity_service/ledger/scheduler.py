@@ -2,8 +2,8 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Generic, TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, Generic, TypeVar
 
 from activity_service.followers.clocks import report_fault
 from activity_service.followers.followers import Duty, skipping
@@ -13,10 +13,11 @@ from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.rebuild import Rebuild
 from activity_service.ledger.strays import Strays
+from activity_service.ledger.tables import ALL, DUE
 from activity_service.runtime import Runtime
-from activity_service.store import Bound, Delete, Key, Put, Row, Store, Table
+from activity_service.store import Bound, Delete, Key, Put, Row, Table, Tables
+from activity_service.store.namespaced import in_namespace
 
-ALL, DUE = "all", "due"
 _BATCH = 16
 
 
@@ -41,10 +42,10 @@ class _Listings(Effects):
         self._puts = [Put(index, key, {"stamp": stamp}, stamp) for key in new if key not in old]
         self._deletes = [Delete(index, key, stamp) for key in old if key not in new]
 
-    async def ahead(self, store: Store, entry: Put) -> None:
+    async def ahead(self, store: Tables, entry: Put) -> None:
         await store.write([entry, *self._puts])
 
-    async def behind(self, store: Store) -> None:
+    async def behind(self, store: Tables) -> None:
         await store.write(self._deletes)
 
 
@@ -55,7 +56,7 @@ class ScheduledKind(PlainKind[S]):
         return _Listings(self.index, keys_of(steps[0].before), keys_of(steps[-1].after), stamp)
 
 
-async def listed(store: Store, index: Table, ledger: Ledger[S], after: str | None, count: int) -> list[S]:
+async def listed(store: Tables, index: Table, ledger: Ledger[S], after: str | None, count: int) -> list[S]:
     """At least `count` if there are that many, by name."""
     found: list[S] = []
     while len(found) < count:
@@ -68,15 +69,14 @@ async def listed(store: Store, index: Table, ledger: Ledger[S], after: str | Non
 
 
 class Scheduler(ABC, Generic[S]):
-    def __init__(self, runtime: Runtime, ledger: Ledger[S], index: Table, name: str, replanning: str) -> None:
-        self.duty = Duty(name, 1.0, self._run_due, alone=True)
-        self.replanning = Duty(replanning, 20.0, self._replan, alone=True, timed=False)
+    """The part of one namespace."""
+
+    def __init__(self, runtime: Runtime, ledger: Ledger[S], index: Table) -> None:
         self.rebuild = Rebuild(runtime, ledger, self._puts_of)
         self.strays = Strays(runtime, ledger, index, lambda item: keys_of(item).__contains__)
         self._runtime = runtime
         self._ledger = ledger
         self._index = index
-        self._resume: Bound | None = None
 
     @abstractmethod
     async def _act(self, item: S) -> None:
@@ -86,20 +86,16 @@ class Scheduler(ABC, Generic[S]):
     def _planned(self, item: S, after: int) -> S:
         """The item, due for its first tick after this time."""
 
-    async def _run_due(self, lease: ShardLease) -> bool:
-        now, start, self._resume = self._runtime.clock(), self._resume, None
-        rows = await self._runtime.store.scan(self._index, (DUE,), limit=_BATCH, start=start, end=Bound((now,)))
-        await asyncio.gather(*map(self._handle, rows))
-        if len(rows) < _BATCH:
-            lease.checkpoints[self.duty.name] = now
-            return False
-        self._resume = self._index.after(rows[-1])
-        return True
+    async def _pass_over(self, item: S) -> None:
+        await self._move_on(item)
 
-    async def _handle(self, row: Row) -> None:
-        with skipping(self.duty.name, row["name"]):
-            item = (await self._ledger.head(row["name"])).item
-            await (self._act(item) if item and item.due == row["due"] else self.strays.check([row]))
+    async def handle(self, row: Row, *, enabled: bool) -> None:
+        """A key that has come due. The ticks of a disabled namespace pass with nothing done."""
+        item = (await self._ledger.head(row["name"])).item
+        if item and item.due == row["due"]:
+            await (self._act(item) if enabled else self._pass_over(item))
+        else:
+            await self.strays.check([row])
 
     async def _move_on(self, item: S, after: int | None = None) -> bool:
         """Plan the next tick, counting from `after` or else from the write's own stamp.
@@ -113,22 +109,58 @@ class Scheduler(ABC, Generic[S]):
 
         return (await self._ledger.change(item.name, rule)).changed
 
-    async def _replan(self, _: ShardLease) -> bool:
-        """Bring back the ticks that a fast clock counted from a time that is still to come."""
-        runtime = self._runtime
-        async for row in runtime.store.scan_all(self._index, (DUE,)):
-            now = runtime.clock()
-            if row["stamp"] > now + runtime.skew:
-                await self._bring_back(row, now)
-        return False
-
-    async def _bring_back(self, row: Row, now: int) -> None:
-        with skipping(self.duty.name, row["name"]):
-            item = (await self._ledger.head(row["name"])).item
-            if item and item.due == row["due"]:
-                due = self._planned(item, now + self._runtime.skew).due
-                if due and due < row["due"] and await self._move_on(item, now):
-                    report_fault(f"a {self._ledger.kind.name}'s next run lay too far ahead", row["stamp"] - now)
+    async def bring_back(self, row: Row, now: int) -> None:
+        item = (await self._ledger.head(row["name"])).item
+        if item and item.due == row["due"]:
+            due = self._planned(item, now + self._runtime.skew).due
+            if due and due < row["due"] and await self._move_on(item, now):
+                report_fault(f"a {self._ledger.kind.name}'s next run lay too far ahead", row["stamp"] - now)
 
     def _puts_of(self, item: S, stamp: int) -> list[Put]:
         return [Put(self._index, key, {"stamp": stamp}, stamp) for key in keys_of(item)]
+
+
+class Ticks:
+    """The duties that watch one index for all namespaces, and hand each key to its own `Scheduler`."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        index: Table,
+        names: tuple[str, str],
+        scheduler_of: Callable[[str], Scheduler[Any]],
+        is_enabled: Callable[[str], Awaitable[bool]],
+    ) -> None:
+        self._name, replanning = names
+        self.duties = [
+            Duty(self._name, 1.0, self._run_due, alone=True),
+            Duty(replanning, 20.0, self._replan, alone=True, timed=False),
+        ]
+        self._runtime = runtime
+        self._index = index
+        self._scheduler_of = scheduler_of
+        self._is_enabled = is_enabled
+        self._resume: Bound | None = None
+
+    async def _run_due(self, lease: ShardLease) -> bool:
+        now, start, self._resume = self._runtime.clock(), self._resume, None
+        rows = await self._runtime.whole.scan(self._index, (DUE,), limit=_BATCH, start=start, end=Bound((now,)))
+        await asyncio.gather(*(self._handle(*in_namespace(self._index, row)) for row in rows))
+        if len(rows) < _BATCH:
+            lease.checkpoints[self._name] = now
+            return False
+        self._resume = self._index.after(rows[-1])
+        return True
+
+    async def _handle(self, namespace: str, row: Row) -> None:
+        with skipping(self._name, row["name"]):
+            await self._scheduler_of(namespace).handle(row, enabled=await self._is_enabled(namespace))
+
+    async def _replan(self, _: ShardLease) -> bool:
+        """Bring back the ticks that a fast clock counted from a time that is still to come."""
+        async for stored in self._runtime.whole.scan_all(self._index, (DUE,)):
+            if stored["stamp"] > (now := self._runtime.clock()) + self._runtime.skew:
+                namespace, row = in_namespace(self._index, stored)
+                with skipping(self._name, row["name"]):
+                    await self._scheduler_of(namespace).bring_back(row, now)
+        return False

@@ -24,7 +24,7 @@ class Strays(Generic[T]):
         """`keys_of` gives a check of whether a key is an item's. Both tables name a record by the same column."""
         self._runtime = runtime
         self._store = runtime.store
-        self._ledger = ledger
+        self.ledger = ledger
         self._index = index
         self._keys_of = keys_of
         (self._subject,) = ledger.kind.table.key
@@ -37,11 +37,11 @@ class Strays(Generic[T]):
             by_record.setdefault(row[self._subject], []).append(row)
         subjects, deletes = list(by_record), []
         for start in range(0, len(subjects), ROWS_A_READ):
-            async with self._ledger.rows(group := subjects[start : start + ROWS_A_READ]) as found:
+            async with self.ledger.rows(group := subjects[start : start + ROWS_A_READ]) as found:
                 stored = {row[self._subject]: row for row in found}
                 for subject in group:
                     with skipping("repair", subject):
-                        head = self._ledger.parse(stored[subject]) if subject in stored else Head()
+                        head = self.ledger.parse(stored[subject]) if subject in stored else Head()
                         deletes += await self._judge(subject, head, by_record[subject])
         if deletes:
             await self._store.write(deletes)
@@ -71,7 +71,7 @@ class Strays(Generic[T]):
     async def _judge(self, subject: str, head: Head[T], rows: list[Row]) -> list[Delete]:
         settled = self._runtime.clock() - self._runtime.settle
         overdue = max((row["stamp"] for row in rows if row["stamp"] <= settled), default=0)
-        head = await self._ledger.fence(subject, overdue, head)
+        head = await self.ledger.fence(subject, overdue, head)
         return self._deletes((self._index.key_of(row) for row in rows if row["stamp"] <= head.stamp), head)
 
     def _deletes(self, keys: Iterable[Key], head: Head[T]) -> list[Delete]:

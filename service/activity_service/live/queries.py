@@ -108,7 +108,7 @@ class LiveLists:
 
 class _List(Mirror[Record]):
     def __init__(self, lists: LiveLists, query: Query, sink: Sink) -> None:
-        super().__init__(sink, lists.runtime.clock, rendering_of(lists.runtime))
+        super().__init__(sink, lists.runtime.clock, rendering_of(lists.runtime, sink.token))
         self._lists = lists
         self._query = query
         self._granted = list(granted_queries(sink.token)) if sink.token else None

@@ -2,7 +2,7 @@ from activity_service.ledger.tables import ledger_table
 from activity_service.store import Table
 
 VALUE = ledger_table("named_value", "name")
-INSTANCE = Table("live_instance", partition={"id": str}, clustering={}, values={"seen": int})
+INSTANCE = Table("live_instance", partition={"id": str}, clustering={}, values={"seen": int}, common=True)
 
 _SPAN = {"instance": str, "began": int, "ended": int, "reason": str, "expires": int}
 _CONNECTION = {"user_id": str, "transport": str, **_SPAN}

@@ -15,6 +15,7 @@ from activity_service.notifications.events import query_in
 from activity_service.notifications.monitors import DOWN, MISSED_RUN, UP, Monitor, Monitors, data_for, is_miss
 from activity_service.notifications.tables import MONITOR_INDEX
 from activity_service.runtime import Runtime
+from activity_service.store.namespaced import DEFAULT
 from activity_service.times import SECOND, format_time
 from activity_service.tracking import rules
 from activity_service.tracking.index.definitions import definition_named
@@ -22,9 +23,9 @@ from activity_service.tracking.record import COMPLETE
 from activity_service.tracking.search.finder import SMALL_PAGE_BYTES, Finder
 from activity_service.tracking.tracker import Tracker
 
-MISSES = Counter("activity_monitor_misses", "Times that a monitor went down.")
+MISSES = Counter("activity_monitor_misses", "Times that a monitor went down.", ["namespace"])
+MISSES.labels(DEFAULT)
 
-NAME = "monitors"
 _MISSES = uuid.UUID("0d7c9a41-5be2-4f83-a6d0-92e41b7c3f58")
 _MOST_TICKS = 100
 _CAUGHT_UP = 15 * SECOND
@@ -35,7 +36,7 @@ class Checks(Scheduler[Monitor]):
     """The swap that turns a monitor down decides that there is a miss. The failed request follows from that."""
 
     def __init__(self, runtime: Runtime, monitors: Monitors, tracker: Tracker, finder: Finder) -> None:
-        super().__init__(runtime, monitors.ledger, MONITOR_INDEX, NAME, f"replanning:{NAME}")
+        super().__init__(runtime, monitors.ledger, MONITOR_INDEX)
         self._monitors = monitors
         self._tracker = tracker
         self._finder = finder
@@ -53,6 +54,9 @@ class Checks(Scheduler[Monitor]):
         if item.owed:
             await self._record_miss(item, item.owed)
             await self._commit(item, replace(item, owed=None, due=item.tick + item.grace))
+
+    async def _pass_over(self, item: Monitor) -> None:
+        await (self._act(item) if item.owed else self._move_on(item))
 
     async def _commit(self, read: Monitor, changed: Monitor) -> Monitor:
         """The monitor as it then stands."""
@@ -102,7 +106,7 @@ class Checks(Scheduler[Monitor]):
         step = await ledger.change(
             subject, lambda found, now: found or rules.create(subject, sent, now, ttl), head=head
         )
-        MISSES.inc(step.changed)
+        MISSES.labels(self._runtime.namespace).inc(step.changed)
 
 
 def _miss(monitor: Monitor, tick: int, known: list[str]) -> JsonObject:

@@ -10,6 +10,7 @@ import structlog
 from cachetools import LRUCache
 
 from activity_service.errors import Invalid, Unavailable
+from activity_service.fairness import Fairness
 from activity_service.followers.leases import ShardLease
 from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import messages, messenger, metrics
@@ -19,8 +20,10 @@ from activity_service.notifications.payloads import is_about
 from activity_service.notifications.relay import Relay
 from activity_service.notifications.webhooks import MAX_WEBHOOKS, Webhook, Webhooks
 from activity_service.runtime import Runtime
+from activity_service.store.namespaced import qualified
 from activity_service.times import MINUTE
 from activity_service.tracking.record import Record
+from activity_service.web.endpoints import prefix_of
 
 log = structlog.get_logger()
 
@@ -46,6 +49,17 @@ class _Gathered:
         self.pages.append(" ".join(each.id for each in due))
 
 
+class _Room:
+    """A message under way takes about 1 MiB, mostly for TLS. Webhooks whose last one failed get only half the room."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self.size = runtime.settings.memory_budget // 2
+        self.for_any = asyncio.Semaphore(self.size)
+        self.after_failure = asyncio.Semaphore(self.size // 2)
+        self.reading = asyncio.Semaphore(_PAGES_AT_ONCE)
+        self.fairness = Fairness()
+
+
 class Digests:
     """The time of a message is stored with the shard's lease before it is sent, so a hand-over sends no second one.
 
@@ -57,11 +71,10 @@ class Digests:
         self._webhooks = webhooks
         self._deliveries = deliveries
         self._requests = requests
-        self._relay = Relay(runtime)
-        self._reading = asyncio.Semaphore(_PAGES_AT_ONCE)
-        # A message under way takes about 1 MiB, mostly for TLS. Webhooks whose last one failed get only half the room.
-        self._room = asyncio.Semaphore(runtime.settings.memory_budget // 2)
-        self._room_after_failure = asyncio.Semaphore(runtime.settings.memory_budget // 4)
+        self._relay = runtime.shared(Relay)
+        self._room = runtime.shared(_Room)
+        self._reading = self._room.reading
+        self._under_way = 0
         self._has_failed: LRUCache[str, bool] = LRUCache(MAX_WEBHOOKS)
 
     async def check(self, url: str) -> None:
@@ -77,22 +90,30 @@ class Digests:
             raise Unavailable(f"notify: the URL could not be checked. {result.error} Try again.")
 
     async def send(self, hook: Webhook, lease: ShardLease) -> None:
-        if hook.id not in self._recent(lease):
-            async with self._room_after_failure if self._has_failed.get(hook.id) else nullcontext(), self._room:
+        """A namespace that has its share of the room sends nothing more, until the duty comes round again."""
+        room = self._room
+        share = room.fairness.share_of(self._runtime.namespace, room.size)
+        if self._key(hook) in self._recent(lease) or share <= min(self._under_way, room.size - 1):
+            return
+        self._under_way += 1
+        try:
+            async with room.after_failure if self._has_failed.get(hook.id) else nullcontext(), room.for_any:
                 await self._send(hook.name, lease)
+        finally:
+            self._under_way -= 1
 
     async def _send(self, name: str, lease: ShardLease) -> None:
         hook = await self._webhooks.ledger.read(name)
-        if not (hook and hook.notify and hook.enabled) or hook.id in self._recent(lease):
+        if not (hook and hook.notify and hook.enabled) or self._key(hook) in self._recent(lease):
             return
         if not (due := await self._gathered(hook)).counts:
             return
         forms = messages.digest(
             due.counts, [(each, await self._name_of(each)) for each in due.first], self.base_url(hook)
         )
-        lease.checkpoints[CHECKPOINT] = self._recent(lease) | {hook.id: self._runtime.clock()}
+        lease.checkpoints[CHECKPOINT] = self._recent(lease) | {self._key(hook): self._runtime.clock()}
         if not await lease.save():
-            lease.checkpoints[CHECKPOINT].pop(hook.id, None)
+            lease.checkpoints[CHECKPOINT].pop(self._key(hook), None)
             return
         result = await self.tell(hook.notify, forms, self._runtime.settings.webhook_timeout)
         self._has_failed[hook.id] = bool(result.error)
@@ -101,11 +122,14 @@ class Digests:
         await self._record(hook, due, result)
 
     def base_url(self, hook: Webhook) -> str:
-        return self._runtime.settings.public_url.rstrip("/") or hook.base_url
+        return (self._runtime.settings.public_url.rstrip("/") or hook.base_url) + prefix_of(self._runtime.namespace)
 
     async def tell(self, url: str, forms: Sequence[Message] | None, seconds: float) -> Result:
         """Without a message it only checks the URL."""
         return await self._relay.tell(url, forms, seconds)
+
+    def _key(self, hook: Webhook) -> str:
+        return qualified(self._runtime.namespace, hook.id)
 
     def _recent(self, lease: ShardLease) -> dict[str, int]:
         """When each webhook sent, if that was within the minute. A time far ahead is a wrong clock's."""
@@ -135,7 +159,7 @@ class Digests:
         async def record(identity: str) -> None:
             if (found := await self._deliveries.read(hook.id, identity)) and found.due:
                 after = await self._deliveries.save(found, tried(found, result, pauses, now, jitter))
-                metrics.count_try(hook.name, after)
+                metrics.count_try(runtime.namespace, hook.name, after)
 
         for page in due.pages:
             async with self._reading:

@@ -70,7 +70,7 @@ class Dispatch:
             del self._waiting[key]
 
     async def _make(self, hook: Webhook, drafts: list[Draft]) -> None:
-        if hook.url and hook.enabled:
+        if hook.url and hook.enabled and await self._senders.is_enabled():
             for draft in drafts:
                 await self._senders.begin(hook, delivery_of(hook.id, draft))
         else:

@@ -1,5 +1,7 @@
 """The parts of notifications, joined."""
 
+from collections.abc import Awaitable, Callable
+
 from activity_service.followers.sweep import Stage
 from activity_service.notifications.checks import Checks
 from activity_service.notifications.deliveries import Deliveries
@@ -15,21 +17,24 @@ from activity_service.tracking.tracker import Tracker
 
 
 class Notifications:
-    def __init__(self, runtime: Runtime, tracker: Tracker, finder: Finder) -> None:
+    def __init__(
+        self, runtime: Runtime, tracker: Tracker, finder: Finder, is_enabled: Callable[[], Awaitable[bool]]
+    ) -> None:
         self.webhooks = Webhooks(runtime, tracker.journal, tracker.ledger)
         self.deliveries = Deliveries(runtime)
         self.digests = Digests(runtime, self.webhooks, self.deliveries, tracker.ledger)
-        self.senders = Senders(runtime, self.webhooks, self.deliveries, tracker.ledger, self.digests)
+        self.senders = Senders(runtime, self.webhooks, self.deliveries, tracker.ledger, self.digests, is_enabled)
         dispatch = Dispatch(runtime, self.webhooks, self.deliveries, self.senders)
         tracker.ledger.listeners.append(dispatch.committed_here)
 
         self.monitors = Monitors(runtime, tracker.journal)
-        checks = Checks(runtime, self.monitors, tracker, finder)
+        self.checks = checks = Checks(runtime, self.monitors, tracker, finder)
 
         self.consumers = [dispatch.consume, self.monitors.consume]
-        self.duties = [*self.senders.duties, checks.duty, checks.replanning]
-        self.rebuild = checks.rebuild
-        self.stages = [Stage(MONITOR_INDEX, checks.strays.check), Stage(DELIVERY, self.deliveries.restore_timers)]
+        self.stages = [
+            Stage(MONITOR_INDEX, checks.strays.check),
+            Stage(DELIVERY, self.deliveries.restore_timers),
+        ]
 
     async def close(self) -> None:
         await self.senders.poster.close()

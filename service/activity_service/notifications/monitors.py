@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -10,9 +11,10 @@ from activity_service.journal.log import Entry, Journal
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.named import Named
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.ledger.registry import Registry
 from activity_service.ledger.scheduler import Scheduled, ScheduledKind
 from activity_service.notifications.events import events_in, has_events, query_in
-from activity_service.notifications.registry import Registry
+from activity_service.notifications.registry import Snapshot
 from activity_service.notifications.tables import MONITOR, MONITOR_INDEX, MONITOR_RUN
 from activity_service.queues.cron import UTC, next_tick
 from activity_service.runtime import Runtime
@@ -58,6 +60,7 @@ class _Monitors(ScheduledKind[Monitor]):
     table = MONITOR
     index = MONITOR_INDEX
     item_type = Monitor
+    is_audited = True
 
 
 def monitor_of(name: str, query: str, schedule: str, timezone: str, grace: int | None, now: int) -> Monitor:
@@ -77,6 +80,10 @@ def data_for(query: Query) -> JsonObject:
 
 def is_miss(error: JsonObject | None) -> bool:
     return error is not None and error.get("code") == MISSED_RUN
+
+
+def _wanted_by(monitor: Monitor) -> list[tuple[list[str], Query]]:
+    return [(["request.created"], query_in(monitor.query))]
 
 
 def _period_of(schedule: str, now: int) -> int:
@@ -100,7 +107,7 @@ def _check_query(text: str) -> None:
 class Monitors(Named[Monitor]):
     def __init__(self, runtime: Runtime, journal: Journal) -> None:
         super().__init__(runtime, journal, _Monitors())
-        self.registry = Registry(runtime, self.ledger, lambda each: [(["request.created"], query_in(each.query))])
+        self.registry = Registry(runtime, self.ledger, partial(Snapshot[Monitor], _wanted_by))
         self._store = runtime.store
 
     async def put(self, sent: Monitor, expected: Precondition = ANY_VERSION) -> tuple[Monitor, bool]:

@@ -24,7 +24,7 @@ class Bodies:
     def __init__(self, runtime: Runtime, requests: Ledger[Record]) -> None:
         self._runtime = runtime
         self._requests = requests
-        self._reads = asyncio.Semaphore(_READS_AT_ONCE)
+        self._reads = runtime.shared(_reads)
         self._making: dict[tuple[str | None, int, str], asyncio.Task[bytes]] = {}
 
     async def of(self, delivery: Delivery) -> bytes:
@@ -37,7 +37,11 @@ class Bodies:
     async def _make(self, delivery: Delivery) -> bytes:
         async with self._reads:
             record = await self._requests.read(delivery.request.uuid) if delivery.request else None
-            return body_of(delivery, record, self._runtime.clock())
+            return body_of(delivery, record, self._runtime.clock(), upgraded=self._runtime.whole.is_upgraded)
+
+
+def _reads(_: Runtime) -> asyncio.Semaphore:
+    return asyncio.Semaphore(_READS_AT_ONCE)
 
 
 def is_about(delivery: Delivery, record: Record) -> bool:
@@ -45,9 +49,10 @@ def is_about(delivery: Delivery, record: Record) -> bool:
     return record.born <= delivery.time
 
 
-def body_of(delivery: Delivery, record: Record | None, now: int) -> bytes:
+def body_of(delivery: Delivery, record: Record | None, now: int, *, upgraded: bool = True) -> bytes:
     envelope = {"type": delivery.type, "timestamp": format_time(delivery.time)}
-    whole = encode(envelope | {"data": show(record, now)}) if record and is_about(delivery, record) else None
+    shown = show(record, now, upgraded=upgraded) if record and is_about(delivery, record) else None
+    whole = shown and encode(envelope | {"data": shown})
     if whole and len(whole) <= MAX_DATA_BYTES:
         return whole
     return encode(envelope | {"data": _cut_down(delivery.request) if delivery.request else {}})

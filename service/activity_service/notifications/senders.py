@@ -2,7 +2,7 @@
 
 import asyncio
 import zlib
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from activity_service.errors import Unavailable
 from activity_service.followers.followers import Duty, skipping
 from activity_service.followers.leases import ShardLease
+from activity_service.followers.rounds import Rounds
 from activity_service.ledger.ledger import Ledger
 from activity_service.notifications import metrics
 from activity_service.notifications.deliveries import FAILED, JITTER, Deliveries, Delivery, Result, tried
@@ -23,6 +24,7 @@ from activity_service.notifications.tables import DELIVERY_TIMER
 from activity_service.notifications.webhooks import Webhook, Webhooks
 from activity_service.runtime import Runtime
 from activity_service.store import Row
+from activity_service.store.namespaced import DEFAULT, qualified
 from activity_service.times import SECOND, micros
 from activity_service.tracking.record import Record
 
@@ -40,13 +42,17 @@ class Senders:
     """
 
     def __init__(
-        self, runtime: Runtime, webhooks: Webhooks, deliveries: Deliveries, requests: Ledger[Record], digests: Digests
+        self,
+        runtime: Runtime,
+        webhooks: Webhooks,
+        deliveries: Deliveries,
+        requests: Ledger[Record],
+        digests: Digests,
+        is_enabled: Callable[[], Awaitable[bool]],
     ) -> None:
-        self.duties = [
-            Duty(NAME, 1.0, self._start_due),
-            Duty(metrics.CHECKPOINT, 15.0, self._count, timed=False, report=metrics.report_backlogs),
-        ]
-        self.poster = Poster(runtime.settings)
+        self.is_enabled = is_enabled
+        """Whether the namespace is. While it isn't, its deliveries wait."""
+        self.poster = runtime.shared(_poster)
         self._runtime = runtime
         self._webhooks = webhooks
         self._deliveries = deliveries
@@ -97,7 +103,14 @@ class Senders:
     async def _send_due(self, name: str, timer: Row) -> None:
         with skipping(NAME, timer["id"]):
             hook, delivery = await asyncio.gather(self._webhooks.ledger.read(name), self._deliveries.behind(timer))
-            if delivery and hook and hook.id == delivery.webhook and hook.enabled and hook.url:
+            if (
+                delivery
+                and hook
+                and hook.id == delivery.webhook
+                and hook.enabled
+                and hook.url
+                and await self.is_enabled()
+            ):
                 leased = replace(delivery, due=self._runtime.clock() + self._lease)
                 await self._try(hook, await self._deliveries.save(delivery, leased))
 
@@ -110,7 +123,7 @@ class Senders:
         pauses = () if result.status == _GONE else self._pauses
         after = tried(delivery, result, pauses, self._runtime.clock(), self._runtime.random.uniform(*JITTER))
         await self._deliveries.save(delivery, after, timed=timed or self._runtime.too_slow(delivery.time))
-        metrics.count_try(hook.name, after)
+        metrics.count_try(self._runtime.namespace, hook.name, after)
         if after.status == FAILED:
             log.warning("Gave up on a delivery", webhook=hook.name, delivery=delivery.id, cause=result.error)
 
@@ -118,15 +131,18 @@ class Senders:
         hooks, shards = (await self._webhooks.registry.recent(_WEBHOOKS_KEPT)).items, self._runtime.store.shards
         return {hook.id: hook for hook in hooks if zlib.crc32(hook.id.encode()) % shards == lease.shard}
 
-    async def _start_due(self, lease: ShardLease) -> bool:
-        now, owned = self._runtime.clock(), await self._owned(lease)
-        ready = (identity for identity, hook in owned.items() if hook.enabled and self._shares.of(hook).is_rested())
-        idle = [identity for identity in ready if identity not in self._draining]
-        for timer in await self._deliveries.timers(idle, 1) if idle else ():
-            self._draining.add(timer["webhook"])
-            self._runtime.tasks.spawn(self._drain(owned[timer["webhook"]], lease))
-        lease.checkpoints[NAME] = now
-        return False
+    async def start_due(self, lease: ShardLease) -> bool:
+        """True if one of the shard's webhooks has a delivery to make, now or later."""
+        owned = {identity: hook for identity, hook in (await self._owned(lease)).items() if hook.enabled}
+        idle = [
+            each for each, hook in owned.items() if each not in self._draining and self._shares.of(hook).is_rested()
+        ]
+        timers = await self._runtime.store.scan(DELIVERY_TIMER, (idle,), limit=1) if idle else []
+        due = [timer["webhook"] for timer in timers if timer["due"] <= self._runtime.clock()]
+        for identity in due if due and await self.is_enabled() else ():
+            self._draining.add(identity)
+            self._runtime.tasks.spawn(self._drain(owned[identity], lease))
+        return bool(timers) or len(idle) < len(owned)
 
     async def _drain(self, hook: Webhook, lease: ShardLease) -> None:
         try:
@@ -150,10 +166,33 @@ class Senders:
                 else:
                     self._spawn(share, timer["id"], self._send_due(hook.name, timer))
 
-    async def _count(self, lease: ShardLease) -> bool:
+    async def backlogs(self, lease: ShardLease) -> dict[str, int]:
+        """Outside `default` those of 0 are left out, so that a namespace with no work is left alone."""
         counts = {}
         for hook in (await self._owned(lease)).values():
             timers = await self._runtime.store.scan(DELIVERY_TIMER, (hook.id,), limit=_MOST_COUNTED)
-            counts[hook.name] = len({timer["id"] for timer in timers})
-        lease.checkpoints[metrics.CHECKPOINT] = counts
+            if timers or self._runtime.namespace == DEFAULT:
+                counts[qualified(self._runtime.namespace, hook.name)] = len({timer["id"] for timer in timers})
+        return counts
+
+
+def sending_duties(runtime: Runtime, rounds: Rounds, senders_of: Callable[[str], Senders]) -> list[Duty]:
+    async def start_due(lease: ShardLease) -> bool:
+        now = runtime.clock()
+        await rounds.make(NAME, lease, lambda namespace: senders_of(namespace).start_due(lease))
+        lease.checkpoints[NAME] = now
         return False
+
+    async def count(lease: ShardLease) -> bool:
+        found = await rounds.make(metrics.CHECKPOINT, lease, lambda namespace: senders_of(namespace).backlogs(lease))
+        lease.checkpoints[metrics.CHECKPOINT] = {name: size for of in found.values() for name, size in of.items()}
+        return False
+
+    return [
+        Duty(NAME, 1.0, start_due),
+        Duty(metrics.CHECKPOINT, 15.0, count, timed=False, report=metrics.report_backlogs),
+    ]
+
+
+def _poster(runtime: Runtime) -> Poster:
+    return Poster(runtime.settings)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from cachetools import LRUCache
 
+from activity_service.fairness import Fairness
 from activity_service.memory.budgets import MIB
 from activity_service.notifications.deliveries import Result
 from activity_service.notifications.webhooks import MAX_WEBHOOKS, Webhook
@@ -18,12 +19,19 @@ _OVERLOADED = (429, 502, 504)
 _LONGEST_REST = 300
 
 
+class _Pool:
+    def __init__(self, runtime: Runtime) -> None:
+        self.size = runtime.settings.memory_budget * MIB // 8 // _SENDER_BYTES
+        self.lent = 0
+        self.fairness = Fairness()
+
+
 class SenderShares:
     """A webhook's first sender is its own, so it never waits for another webhook. It borrows the rest from a pool."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self.pool = runtime.settings.memory_budget * MIB // 8 // _SENDER_BYTES
         self.lent = 0
+        self._pool = runtime.shared(_Pool)
         self._runtime = runtime
         self._shares: LRUCache[tuple[str, str | None], SenderShare] = LRUCache(2 * MAX_WEBHOOKS)
 
@@ -31,6 +39,15 @@ class SenderShares:
         if (key := (hook.id, hook.url)) not in self._shares:
             self._shares[key] = SenderShare(self._runtime, self)
         return self._shares[key]
+
+    def may_lend(self, *, answers: bool) -> bool:
+        """Receivers that hang would keep the whole pool, so half of it is only for those that answer."""
+        size = self._pool.size if answers else self._pool.size // 2
+        return self.lent < self._pool.fairness.share_of(self._runtime.namespace, size) and self._pool.lent < size
+
+    def lend(self, count: int) -> None:
+        self.lent += count
+        self._pool.lent += count
 
 
 class SenderShare:
@@ -48,10 +65,9 @@ class SenderShare:
         """Wait for a sender. False if the receiver has asked for a rest."""
         async with self._turn:
             while self.is_rested():
-                # Receivers that hang would keep the whole pool, so half of it is only for those that answer.
-                pool = self._shares.pool if self._answers else self._shares.pool // 2
-                if not self._sending or (self._sending < self._most and self._shares.lent < pool):
-                    self._shares.lent += bool(self._sending)
+                may_borrow = self._shares.may_lend(answers=self._answers) and self._sending < self._most
+                if may_borrow or not self._sending:
+                    self._shares.lend(bool(self._sending))
                     self._sending += 1
                     return True
                 self._freed.clear()
@@ -60,7 +76,7 @@ class SenderShare:
 
     def give_back(self) -> None:
         self._sending -= 1
-        self._shares.lent -= bool(self._sending)
+        self._shares.lend(-bool(self._sending))
         self._freed.set()
 
     def heed(self, result: Result) -> None:

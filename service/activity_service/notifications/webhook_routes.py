@@ -147,7 +147,7 @@ def _webhook_in(call: Call) -> webhooks.Webhook:
         events=tuple(dict.fromkeys(sent.get("events") or ["request.failed"])),
         query=query,
         enabled=sent.get("enabled") is not False,
-        base_url=call.url(""),
+        base_url=call.origin,
     )
 
 

@@ -7,14 +7,16 @@ from functools import partial
 from msgspec import Struct
 from msgspec.structs import replace
 
+from activity_service.actors import SERVICE, Actor, acting, doing
 from activity_service.errors import Invalid, OverLimit
 from activity_service.journal.log import Journal
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.named import Named
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
+from activity_service.ledger.registry import Registry
 from activity_service.notifications.events import Event, events_in, has_events, query_in
-from activity_service.notifications.registry import Registry
+from activity_service.notifications.registry import Snapshot
 from activity_service.notifications.tables import WEBHOOK
 from activity_service.runtime import Runtime
 from activity_service.times import DAY, SECOND
@@ -88,12 +90,13 @@ class _Webhooks(PlainKind[Webhook]):
     name = "webhook"
     table = WEBHOOK
     item_type = Webhook
+    is_audited = True
 
 
 class Webhooks(Named[Webhook]):
     def __init__(self, runtime: Runtime, journal: Journal, requests: Ledger[Record]) -> None:
         super().__init__(runtime, journal, _Webhooks())
-        self.registry = Registry(runtime, self.ledger, _wanted_by)
+        self.registry = Registry(runtime, self.ledger, partial(Snapshot[Webhook], _wanted_by))
         self._journal = journal
         self._requests = requests
 
@@ -124,7 +127,8 @@ class Webhooks(Named[Webhook]):
                 raise Invalid("Messages for people are not signed, so this webhook has no secret to rotate.")
             return replace(hook, secret=secret, old_secret=hook.secret, old_secret_expires=now + DAY)
 
-        return await self.change(name, rule)
+        with doing("rotate"):
+            return await self.change(name, rule)
 
     async def disable(self, gone: Webhook) -> None:
         """Unless it has been pointed elsewhere since."""
@@ -134,13 +138,15 @@ class Webhooks(Named[Webhook]):
                 return hook
             return self._subscribed(replace(hook, enabled=False), Boundary(now, now), now)
 
-        await self.ledger.change(gone.name, rule)
+        with acting(Actor(SERVICE, verb="disable")):
+            await self.ledger.change(gone.name, rule)
 
     async def _boundary(self, hooks: list[Webhook]) -> Boundary:
         """Past `_MOST_BEFORE`, a few events from just before the PUT are delivered too."""
         runtime, now = self._runtime, self._runtime.clock()
         earliest = now - runtime.settle - runtime.skew
-        entries = list(filter(has_events, await self._journal.read_across(earliest - 1, now + runtime.skew)))
+        recent = await self._journal.read_across(earliest - 1, now + runtime.skew)
+        entries = [entry for entry in recent if entry.namespace == runtime.namespace and has_events(entry)]
         selections = [Subscription(hook.events, hook.query, Boundary(0, 0)) for hook in hooks]
         selected = [
             (entry, event.id)

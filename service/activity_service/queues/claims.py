@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
+from activity_service.actors import current_actor
 from activity_service.errors import Unavailable
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.heads import Head
@@ -44,13 +45,13 @@ class Claims:
         self._ledger = tracker.ledger
         self._repair = repair
         self.pauses = Pauses(runtime, tracker.journal)
-        self._dealers: LRUCache[str, Dealer] = LRUCache(1000)
+        self._dealers = runtime.shared(_dealers)
         self._arrivals = Arrivals(runtime, changes)
         self._ledger.listeners.append(self._committed_here)
 
     async def claim(self, queue: str, length: int, limit: int, worker: str | None = None) -> list[Claim]:
         """Up to `limit` of the oldest jobs that are due, each under a lease of `length` microseconds."""
-        dealer = self._dealers[queue] = self._dealers.get(queue) or Dealer(
+        dealer = self._dealers[self, queue] = self._dealers.get((self, queue)) or Dealer(
             self._runtime, self._ledger, self._repair, queue
         )
         for _ in range(_MOST_RACES):
@@ -79,7 +80,7 @@ class Claims:
         """A claim that the worker won't hear of, or that a pause overtook, is taken back and uses no attempt."""
         tokens = [self._runtime.token(16) for _ in jobs]
         takings = [
-            self._runtime.tasks.spawn(self._take(dealer, terms, job, token))
+            self._runtime.tasks.spawn(self._take(dealer, terms, job, token), current_actor())
             for job, token in zip(jobs, tokens, strict=True)
         ]
         claims: list[Claim] = []
@@ -130,5 +131,9 @@ class Claims:
 
     def _committed_here(self, _: object, head: Head[Record]) -> None:
         work = head.item.work if head.item else None
-        if work and work.priority and work.rank and (dealer := self._dealers.get(work.queue)):
+        if work and work.priority and work.rank and (dealer := self._dealers.get((self, work.queue))):
             dealer.look_back_to(work.rank)
+
+
+def _dealers(_: Runtime) -> LRUCache[tuple[Claims, str], Dealer]:
+    return LRUCache(1000)

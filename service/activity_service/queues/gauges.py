@@ -1,28 +1,32 @@
 """The duty that measures every queue, and the metrics that show it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Sequence
 
 from prometheus_client import Gauge
 
 from activity_service.followers.followers import Duty
 from activity_service.followers.leases import ShardLease
+from activity_service.followers.rounds import Rounds
 from activity_service.jsontext import JsonObject
 from activity_service.queues.depths import Depths
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Runtime
+from activity_service.store.namespaced import DEFAULT, qualified, unqualified
 from activity_service.times import SECOND
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.outcomes import MOST_QUEUES, OTHERS, QueueLabels
 
-JOBS = Gauge("activity_queue_jobs", "Jobs in a queue.", ["queue", "status"], multiprocess_mode="livemostrecent")
+_QUEUE = "namespace", "queue"
+JOBS = Gauge("activity_queue_jobs", "Jobs in a queue.", [*_QUEUE, "status"], multiprocess_mode="livemostrecent")
 OLDEST = Gauge(
     "activity_queue_oldest_ready_seconds",
     "How long the oldest job that is due has waited.",
-    ["queue"],
+    _QUEUE,
     multiprocess_mode="livemostrecent",
 )
-PAUSED = Gauge("activity_queue_paused", "1 if a queue is paused.", ["queue"], multiprocess_mode="livemostrecent")
+PAUSED = Gauge("activity_queue_paused", "1 if a queue is paused.", _QUEUE, multiprocess_mode="livemostrecent")
 
 NAME = "queues"
 _BLOCKED = "queues:blocked"  # Release 1.1 reads the checkpoint NAME too, and fails on a longer measure.
@@ -34,20 +38,31 @@ _Measure = Sequence[float]
 """The oldest wait; 1 if it is paused; and the jobs in each of `_STATUSES`. It is stored in a checkpoint."""
 _EMPTY: _Measure = (0, 0, 0, 0, 0, 0)
 
-_labels = QueueLabels()
+_labels: dict[str, QueueLabels] = defaultdict(QueueLabels)
 
 
-class QueueGauges:
+def gauges_duty(rounds: Rounds, survey_of: Callable[[str], "Survey"]) -> Duty:
     """One follower measures. Its checkpoint holds the figures, so that every follower reports the same."""
 
+    async def measure(lease: ShardLease) -> bool:
+        found = await rounds.make(NAME, lease, lambda namespace: survey_of(namespace).measures())
+        kept = {qualified(namespace, queue): each for namespace, of in found.items() for queue, each in of.items()}
+        lease.checkpoints[NAME] = {queue: each[:-1] for queue, each in kept.items()}
+        lease.checkpoints[_BLOCKED] = {queue: each[-1] for queue, each in kept.items() if each[-1]}
+        return False
+
+    return Duty(NAME, _EVERY, measure, alone=True, timed=False, report=_report)
+
+
+class Survey:
     def __init__(self, runtime: Runtime, catalog: Catalog, depths: Depths, pauses: Pauses) -> None:
-        self.duty = Duty(NAME, _EVERY, self._survey, alone=True, timed=False, report=_report)
         self._runtime = runtime
         self._catalog = catalog
         self._depths = depths
         self._pauses = pauses
 
-    async def _survey(self, lease: ShardLease) -> bool:
+    async def measures(self) -> dict[str, _Measure]:
+        """Outside `default` the empty queues are left out, so that a namespace with no work is left alone."""
         paused = await self._pauses.names()
         measures: dict[str, _Measure] = dict.fromkeys(paused, (0, 1, 0, 0, 0, 0))
         async for queue in self._queues():
@@ -59,9 +74,7 @@ class QueueGauges:
         worst = sorted(measures, key=lambda queue: tuple(measures[queue]), reverse=True)
         rest = {OTHERS: _combined([measures[queue] for queue in worst[MOST_QUEUES:]])} if worst[MOST_QUEUES:] else {}
         kept = {queue: measures[queue] for queue in worst[:MOST_QUEUES]} | rest
-        lease.checkpoints[NAME] = {queue: measure[:-1] for queue, measure in kept.items()}
-        lease.checkpoints[_BLOCKED] = {queue: measure[-1] for queue, measure in kept.items() if measure[-1]}
-        return False
+        return {queue: each for queue, each in kept.items() if any(each) or self._runtime.namespace == DEFAULT}
 
     async def _queues(self) -> AsyncIterator[str]:
         after = None
@@ -79,13 +92,16 @@ def _combined(measures: Sequence[_Measure]) -> _Measure:
 
 
 def _report(checkpoints: Sequence[JsonObject]) -> None:
-    measures: dict[str, list[_Measure]] = {label: [] for label in _labels.known}
+    measures: dict[tuple[str, str], list[_Measure]] = {
+        (namespace, label): [] for namespace, labels in _labels.items() for label in labels.known
+    }
     blocked = checkpoints[0].get(_BLOCKED, {})
-    for queue, measure in checkpoints[0].get(NAME, {}).items():
-        measures.setdefault(_labels.of(queue), []).append((*measure, blocked.get(queue, 0)))
-    for label, each in measures.items():
+    for stored, measure in checkpoints[0].get(NAME, {}).items():
+        namespace, queue = unqualified(stored)
+        measures.setdefault((namespace, _labels[namespace].of(queue)), []).append((*measure, blocked.get(stored, 0)))
+    for labels, each in measures.items():
         oldest, paused, *counts = _combined(each)
-        OLDEST.labels(label).set(oldest)
-        PAUSED.labels(label).set(paused)
+        OLDEST.labels(*labels).set(oldest)
+        PAUSED.labels(*labels).set(paused)
         for status, count in zip(_STATUSES, counts, strict=True):
-            JOBS.labels(label, status).set(count)
+            JOBS.labels(*labels, status).set(count)

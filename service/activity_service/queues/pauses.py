@@ -9,6 +9,7 @@ import asyncio
 from cachetools import LRUCache
 
 from activity_service.journal.log import Journal
+from activity_service.ledger.kinds import Step
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.queues.tables import PAUSE
@@ -26,6 +27,9 @@ class _Pauses(PlainKind[Pause]):
     name = "pause"
     table = PAUSE
     item_type = Pause
+
+    def action(self, subject: str, step: Step[Pause], verb: str | None) -> tuple[str, str]:
+        return "queue.pause" if step.after else "queue.resume", subject
 
 
 class Pauses:

@@ -7,7 +7,8 @@ from activity_service.jsontext import Json, JsonObject, encode
 from activity_service.queues.claims import Claim, Claims
 from activity_service.times import micros
 from activity_service.tracking.api.routes import LEASE_TOKEN, ONE, lease_token, reply_with, uuid_in
-from activity_service.tracking.api.shapes import MAX_MESSAGE_BYTES, MAX_WAIT, Failure, Request, show
+from activity_service.tracking.api.shapes import MAX_MESSAGE_BYTES, MAX_WAIT, Failure, Request
+from activity_service.tracking.api.views import show_to
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.notes import without_details
 from activity_service.web.access import READ, WORK, WRITE
@@ -69,7 +70,7 @@ class QueueRoutes:
         if not claims and call.body.get("wait"):
             with call.holding(call.body["wait"]) as ending:
                 claims = await self._claims.claim_or_wait(*terms, ending, call.body.get("worker"))
-        page = {"items": [show_claim(claim, call.clock()) for claim in claims], "next_cursor": None}
+        page = {"items": [show_claim(claim, show_to(call, claim.record)) for claim in claims], "next_cursor": None}
         return reply(page, headers={"Cache-Control": "no-store"})
 
     @Endpoint(
@@ -93,9 +94,9 @@ class QueueRoutes:
         if error and len(encode(without_details(error))) > MAX_MESSAGE_BYTES:
             raise OverLimit(f"error: it is over the limit of {MAX_MESSAGE_BYTES:,} bytes. Put the rest in details.")
         record = await self._claims.release(uuid_in(call), token, micros(call.body.get("delay") or 0), error)
-        return reply_with(record, call.clock())
+        return reply_with(call, record)
 
 
-def show_claim(claim: Claim, now: int) -> JsonObject:
-    shown, work = show(claim.record, now), claim.record.work
+def show_claim(claim: Claim, shown: JsonObject) -> JsonObject:
+    work = claim.record.work
     return shown | {"secrets": work and work.secrets, "lease": {"token": claim.token, **(shown["lease"] or {})}}

@@ -6,21 +6,21 @@ import uuid
 import structlog
 from msgspec.structs import replace
 
+from activity_service.actors import acting
 from activity_service.errors import Problem, Unavailable
 from activity_service.ledger.scheduler import Scheduler
 from activity_service.queues.cron import next_tick
 from activity_service.queues.tables import TRIGGER_INDEX
-from activity_service.queues.triggers import AUTOMATIC, Trigger, Triggers
+from activity_service.queues.triggers import Trigger, Triggers, actor_of
 from activity_service.runtime import Runtime
 from activity_service.tracking.index.declared import TRIGGERED
-from activity_service.tracking.record import INITIATED
+from activity_service.tracking.record import AUTOMATIC, INITIATED
 from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.search.query import equal_to
 from activity_service.tracking.tracker import Tracker
 
 log = structlog.get_logger()
 
-NAME = "schedules"
 _TICKS = uuid.UUID("6f1c0a52-83b7-4d0e-b1a9-5c27e4d8f390")
 
 
@@ -28,7 +28,7 @@ class Schedules(Scheduler[Trigger]):
     """A run's uuid follows from its trigger and its tick, so a tick that is handled twice still makes one run."""
 
     def __init__(self, runtime: Runtime, triggers: Triggers, tracker: Tracker, finder: Finder) -> None:
-        super().__init__(runtime, triggers.ledger, TRIGGER_INDEX, NAME, "replanning")
+        super().__init__(runtime, triggers.ledger, TRIGGER_INDEX)
         self._triggers = triggers
         self._tracker = tracker
         self._finder = finder
@@ -46,7 +46,8 @@ class Schedules(Scheduler[Trigger]):
         if (await self._tracker.ledger.head(run)).version or await self._has_run_waiting(trigger):
             return
         try:
-            await self._triggers.run(trigger, AUTOMATIC, run)
+            with acting(actor_of(trigger)):
+                await self._triggers.run(trigger, AUTOMATIC, run)
         except Unavailable:
             raise
         except Problem as refusal:

@@ -1,11 +1,8 @@
-from activity_service.ledger.tables import ledger_table
-from activity_service.store import Table
+from activity_service.ledger.tables import ledger_table, schedule_table
+from activity_service.store import Listed
 
 TRIGGER = ledger_table("queue_trigger", "name")
-TRIGGER_INDEX = Table(
-    "trigger_index", partition={"listing": str}, clustering={"due": int, "name": str}, values={"stamp": int}
-)
-
-PAUSE = ledger_table("queue_pause", "name")
+TRIGGER_INDEX = schedule_table("trigger_index")
+PAUSE = ledger_table("queue_pause", "name", Listed.OUTSIDE_DEFAULT)
 
 TABLES = (TRIGGER, TRIGGER_INDEX, PAUSE)

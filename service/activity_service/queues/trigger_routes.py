@@ -7,13 +7,14 @@ from aiohttp import web
 from msgspec import Raw
 from msgspec.structs import replace
 
+from activity_service.actors import acting
 from activity_service.errors import Invalid, TooMany
 from activity_service.jsontext import JsonObject, encode, weight
 from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.memory.packing import as_held
 from activity_service.queues.cron import UTC, require_timezone
 from activity_service.queues.triggers import Trigger as Stored
-from activity_service.queues.triggers import Triggers
+from activity_service.queues.triggers import Triggers, actor_of
 from activity_service.runtime import Runtime
 from activity_service.times import format_optional
 from activity_service.tracking.api.routes import list_requests, locations, reply_to_post
@@ -110,7 +111,8 @@ class TriggerRoutes:
         trigger = await self._triggers.behind_hook(call.name("name"), call.path("secret"))
         if seconds := self._hooks.spend(trigger.name, self._runtime.uptime()):
             raise TooMany(f"A hook takes {self._hooks.per_minute:,} calls a minute. Try again later.", seconds)
-        record = await self._run(trigger)
+        with acting(actor_of(trigger, call.request.remote)):
+            record = await self._run(trigger)
         shown = show(record, call.clock())
         return reply({name: shown[name] for name in _SHOWN_TO_A_HOOK}, 201, locations(call, record))
 

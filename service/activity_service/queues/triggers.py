@@ -4,7 +4,8 @@ import hmac
 
 from msgspec.structs import replace
 
-from activity_service.errors import Conflict, NotFound
+from activity_service.actors import Actor, doing
+from activity_service.errors import Conflict, NoSuchHook
 from activity_service.journal.log import Journal
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.named import Named
@@ -13,11 +14,10 @@ from activity_service.ledger.scheduler import Scheduled, ScheduledKind, listed
 from activity_service.queues.cron import UTC, next_tick
 from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
 from activity_service.runtime import Runtime
-from activity_service.tracking.record import Record
+from activity_service.tracking.record import MANUAL, Record
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.work import fingerprint
 
-MANUAL, AUTOMATIC = "MANUAL", "AUTOMATIC"
 _RUNS_KEPT = 86400
 
 
@@ -39,6 +39,7 @@ class _Triggers(ScheduledKind[Trigger]):
     table = TRIGGER
     index = TRIGGER_INDEX
     item_type = Trigger
+    is_audited = True
 
 
 class Triggers(Named[Trigger]):
@@ -70,12 +71,13 @@ class Triggers(Named[Trigger]):
 
     async def rotate(self, name: str) -> tuple[Trigger, str]:
         secret = self._new_secret()
-        return await self.change(name, lambda found, _: replace(found, hook=fingerprint(secret))), secret
+        with doing("rotate"):
+            return await self.change(name, lambda found, _: replace(found, hook=fingerprint(secret))), secret
 
     async def behind_hook(self, name: str, secret: str) -> Trigger:
         trigger = await self.ledger.read(name)
         if trigger is None or not hmac.compare_digest(trigger.hook, fingerprint(secret)):
-            raise NotFound("There is no such hook. Its secret may have been rotated, or its trigger deleted.")
+            raise NoSuchHook
         return trigger
 
     async def run(self, trigger: Trigger, how: str = MANUAL, uuid: str | None = None) -> Record:
@@ -87,6 +89,10 @@ class Triggers(Named[Trigger]):
 
     def _new_secret(self) -> str:
         return self._runtime.token(24)
+
+
+def actor_of(trigger: Trigger, peer: str | None = None) -> Actor:
+    return Actor(f"trigger:{trigger.name}", peer)
 
 
 def run_of(trigger: Trigger, how: str = MANUAL) -> JsonObject:

@@ -14,11 +14,12 @@ from activity_service.statistics.counts import OVERALL, RESOLUTIONS, Counts, tot
 from activity_service.statistics.sums import Sums
 from activity_service.statistics.tables import SHARE
 from activity_service.store import Put
+from activity_service.store.namespaced import qualified
 from activity_service.times import MINUTE
 from activity_service.tracking.notes import Milestone, milestones_in
 
 ShardCounts = dict[str, Counts]
-"""For each queue."""
+"""For each queue of each namespace, by its qualified name."""
 
 _read_share = msgspec.json.Decoder(tuple[int, ShardCounts]).decode
 
@@ -31,7 +32,7 @@ class Counting:
     """
 
     def __init__(self, runtime: Runtime, reader: JournalReader) -> None:
-        self._store = runtime.store
+        self._store = runtime.whole
         self._reader = reader
         self._sums = Sums(runtime)
         self._share_ttl = runtime.settings.journal_retention + 3600
@@ -43,14 +44,14 @@ class Counting:
         moment = events[0][0].stamp
         row = await self._store.get(SHARE, (moment // MINUTE, shard))
         covered, stored = _read_share(row["counts"]) if row else (0, {})
-        share = _with(stored, (milestone for entry, milestone in events if entry.stamp > covered))
+        share = _with(stored, (event for event in events if event[0].stamp > covered))
         if moment <= covered:
             share = await _recounted(self._reader, share, shard, moment, max(covered, through))
         if share != stored:
             position = max(through, covered + 1)
             values = {"counts": dumps((position, share))}
             await self._store.write([Put(SHARE, (moment // MINUTE, shard), values, position, self._share_ttl)])
-        queues = [OVERALL, *(milestone.queue for _, milestone in events if milestone.queue)]
+        queues = [queue for event in events for queue in _counted_in(*event)]
         grown = [queue for queue in share if share[queue] != stored.get(queue)]
         await self._sum_up(list(dict.fromkeys(queues + grown)), moment)
 
@@ -69,14 +70,18 @@ async def _recounted(reader: JournalReader, share: ShardCounts, shard: int, mome
     """An entry behind the share's position is a repeat, unless a fast clock put the position there."""
     start, afresh = RESOLUTIONS["minute"].start_of(moment), ShardCounts()
     async for entries in reader.replay(shard, start - 1, min(through, start + MINUTE - 1)):
-        afresh = _with(afresh, (milestone for _, milestone in milestones_in(entries)))
+        afresh = _with(afresh, milestones_in(entries))
     return share | {queue: counts.at_least(share.get(queue, Counts())) for queue, counts in afresh.items()}
 
 
-def _with(share: ShardCounts, milestones: Iterable[Milestone]) -> ShardCounts:
+def _with(share: ShardCounts, events: Iterable[tuple[Entry, Milestone]]) -> ShardCounts:
     share = dict(share)
-    for milestone in milestones:
+    for entry, milestone in events:
         one = Counts(**{milestone.event: 1}, duration=milestone.duration)
-        for queue in (OVERALL, milestone.queue) if milestone.queue else (OVERALL,):
+        for queue in _counted_in(entry, milestone):
             share[queue] = share.get(queue, Counts()) + one
     return share
+
+
+def _counted_in(entry: Entry, milestone: Milestone) -> list[str]:
+    return [qualified(entry.namespace, queue) for queue in dict.fromkeys((OVERALL, milestone.queue or OVERALL))]

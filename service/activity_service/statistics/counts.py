@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 
 from activity_service.jsontext import dumps
 from activity_service.statistics.tables import STATISTIC
-from activity_service.store import Bound, Put, Row, Store
+from activity_service.store import Bound, Put, Row, Tables
 from activity_service.times import DAY, HOUR, MINUTE
 
 OVERALL = ""
@@ -58,7 +58,7 @@ class Resolution(NamedTuple):
         key = queue, self.name, moment // self.period, self.start_of(moment)
         return Put(STATISTIC, key, {"counts": dumps(counts)}, counts.created + counts.completed)
 
-    async def read(self, store: Store, queues: list[str], since: int, until: int) -> list[Row]:
+    async def read(self, store: Tables, queues: list[str], since: int, until: int) -> list[Row]:
         periods = range(since // self.period, (until - 1) // self.period + 1)
         start, end = Bound((since,)), Bound((until,), inclusive=False)
         most = self.period // self.length

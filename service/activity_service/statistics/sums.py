@@ -22,7 +22,7 @@ class _Prefix(NamedTuple):
 class Sums:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._store = runtime.store
+        self._store = runtime.whole
         self._prefixes: dict[tuple[str, str, int], _Prefix] = {}
         self._epoch: object = None
 

@@ -1,7 +1,7 @@
 """The narrow storage interface that every feature is written against, and its two engines.
 
-The interface: `base`, `formats`. Opening a store: `address`, `opening`. The engines: `cassandra`, `sqlite`.
-For both: `clauses`, `grouping`, `refusals`.
+The interface: `base`, `formats`. One namespace's view: `namespaced`.
+Opening a store: `address`, `opening`. The engines: `cassandra`, `sqlite`. For both: `clauses`, `grouping`, `refusals`.
 """
 
 from activity_service.store.base import (
@@ -9,6 +9,7 @@ from activity_service.store.base import (
     Bound,
     Delete,
     Key,
+    Listed,
     Mutation,
     Partitions,
     Put,
@@ -17,6 +18,7 @@ from activity_service.store.base import (
     Swap,
     Table,
     TablePart,
+    Tables,
     Value,
 )
 
@@ -25,6 +27,7 @@ __all__ = [
     "Bound",
     "Delete",
     "Key",
+    "Listed",
     "Mutation",
     "Partitions",
     "Put",
@@ -33,5 +36,6 @@ __all__ = [
     "Swap",
     "Table",
     "TablePart",
+    "Tables",
     "Value",
 ]

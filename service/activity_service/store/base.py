@@ -23,6 +23,15 @@ class Rejected(Unavailable):
     """The store refused this one statement, and would refuse it again."""
 
 
+class Listed(enum.Enum):
+    """Where a small table of named records is kept as one partition of `LISTED`, so that it can be read whole."""
+
+    NOWHERE = enum.auto()
+    OUTSIDE_DEFAULT = enum.auto()
+    """Releases before namespaces stored the records of `default` in the table itself."""
+    EVERYWHERE = enum.auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table of text, 64-bit integer and boolean columns.
@@ -36,6 +45,11 @@ class Table:
     clustering: Mapping[str, type]
     values: Mapping[str, type]
     guard: str | None = None
+    common: bool = False
+    """Its rows belong to no namespace. Those of any other table have theirs in the key's first column."""
+    pooled: tuple[str | None, str] | None = None
+    """A partition that all namespaces share (None: every one), and the column that has the namespace there."""
+    listed: Listed = Listed.NOWHERE
 
     @cached_property
     def key(self) -> tuple[str, ...]:
@@ -105,7 +119,7 @@ class Swap(enum.Enum):
     """It may have applied, and it may yet."""
 
 
-class Store(ABC):
+class Tables(ABC):
     """Every read sees every write and swap that was acknowledged before the read began."""
 
     shards: int
@@ -113,26 +127,6 @@ class Store(ABC):
 
     created: int
     """When the store was made."""
-
-    format = RELEASE_1_2
-    """As it was last read. Nothing may be stored that an instance of this format would misread."""
-
-    first_format = RELEASE_1_2
-    """In which it was made. Its older records may lack the keys that later formats added."""
-
-    latest_format = RELEASE_1_2
-    """The one that this release would have it in."""
-
-    @property
-    def is_upgraded(self) -> bool:
-        return self.format >= self.latest_format
-
-    async def read_format(self) -> int:
-        return self.format
-
-    async def raise_format(self) -> None:
-        """To the latest. Older releases then refuse the store."""
-        self.format = self.latest_format
 
     @abstractmethod
     async def get(self, table: Table, key: Key) -> Row | None: ...
@@ -159,12 +153,6 @@ class Store(ABC):
     async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
         """Replace a row, or delete it if `values` is None, provided its guard is `expected` (None: there is no row)."""
 
-    @abstractmethod
-    async def ping(self) -> None: ...
-
-    @abstractmethod
-    async def close(self) -> None: ...
-
     async def scan_all(
         self, table: Table, partition: Key, *, start: Bound | None = None, end: Bound | None = None, page: int = 500
     ) -> AsyncIterator[Row]:
@@ -183,6 +171,36 @@ class Store(ABC):
             for row in rows:
                 yield row
             after = table.key_of(rows[-1])
+
+
+class Store(Tables):
+    """A database, with the tables of all namespaces."""
+
+    format = RELEASE_1_2
+    """As it was last read. Nothing may be stored that an instance of this format would misread."""
+
+    first_format = RELEASE_1_2
+    """In which it was made. Its older records may lack the keys that later formats added."""
+
+    latest_format = RELEASE_1_2
+    """The one that this release would have it in."""
+
+    @property
+    def is_upgraded(self) -> bool:
+        return self.format >= self.latest_format
+
+    async def read_format(self) -> int:
+        return self.format
+
+    async def raise_format(self) -> None:
+        """To the latest. Older releases then refuse the store."""
+        self.format = self.latest_format
+
+    @abstractmethod
+    async def ping(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
 
 
 def choices(item: Value | Sequence[Value]) -> Sequence[Value]:

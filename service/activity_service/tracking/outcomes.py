@@ -7,7 +7,7 @@ from prometheus_client import Counter
 from activity_service.tracking.notes import CREATED, Milestone
 from activity_service.tracking.record import OUTCOMES
 
-ENDED = Counter("activity_requests_ended", "Requests that this instance ended.", ["queue", "outcome"])
+ENDED = Counter("activity_requests_ended", "Requests that this instance ended.", ["namespace", "queue", "outcome"])
 
 MOST_QUEUES = 100
 OTHERS = "(other)"
@@ -25,15 +25,17 @@ class QueueLabels:
         return label
 
 
-_labels = QueueLabels()
+class Outcomes:
+    def __init__(self, namespace: str) -> None:
+        self._namespace = namespace
+        self._labels = QueueLabels()
 
-
-def count_outcomes(milestones: Iterable[Milestone]) -> None:
-    for milestone in milestones:
-        known = len(_labels.known)
-        label = _labels.of(milestone.queue or "")
-        if len(_labels.known) > known:  # Prometheus sees a first failure as a rise only if it saw the zero.
-            for outcome in OUTCOMES:
-                ENDED.labels(label, outcome)
-        if milestone.event != CREATED:
-            ENDED.labels(label, milestone.event).inc()
+    def count(self, milestones: Iterable[Milestone]) -> None:
+        for milestone in milestones:
+            known = len(self._labels.known)
+            label = self._labels.of(milestone.queue or "")
+            if len(self._labels.known) > known:  # Prometheus sees a first failure as a rise only if it saw the zero.
+                for outcome in OUTCOMES:
+                    ENDED.labels(self._namespace, label, outcome)
+            if milestone.event != CREATED:
+                ENDED.labels(self._namespace, label, milestone.event).inc()

@@ -12,6 +12,8 @@ INITIATED, IN_PROGRESS, COMPLETE = STATES = (0, 1, 2)
 SUCCEEDED, FAILED, CANCELED = OUTCOMES = ("succeeded", "failed", "canceled")
 WAITING, BLOCKED, RUNNING = "waiting", "blocked", "running"
 STATUSES = (WAITING, BLOCKED, RUNNING, *OUTCOMES)
+MANUAL, AUTOMATIC = "MANUAL", "AUTOMATIC"
+"""How a trigger came to make a request."""
 
 
 class Moment(Struct, frozen=True, array_like=True):
@@ -22,6 +24,7 @@ class Moment(Struct, frozen=True, array_like=True):
     state: int
     display_message: str | None
     progress: int | float | None
+    by: str | None = None
 
 
 class Lease(Struct, frozen=True):
@@ -129,6 +132,8 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     trigger: JsonObject | None = None
     activity: JsonObject | None = None
     retry_of: str | None = None
+    created_by: str | None = None
+    ended_by: str | None = None
     digest: str = ""
     """Of the POST that created it."""
     history: tuple[Moment, ...] = ()

@@ -133,16 +133,17 @@ def lapse(record: Record, now: int) -> Record:
     return finish(record, ended, FAILED, error={"code": "deadline_exceeded", "message": message})
 
 
-def revise(record: Record, version: int, now: int) -> Record:
+def revise(record: Record, version: int, now: int, by: str | None = None) -> Record:
     """Number a new version. The history keeps the latest versions, the latest new messages, and each new state."""
-    history = (*record.history, Moment(version, now, record.state, record.display_message, record.progress))
+    history = (*record.history, Moment(version, now, record.state, record.display_message, record.progress, by))
     if len(history) > _VERSIONS_KEPT:
         pairs = list(itertools.pairwise(history))
         states = [new for old, new in pairs if new.state != old.state]
         messages = [new for old, new in pairs if new.display_message != old.display_message]
         kept = history[0], *states, *messages[-_VERSIONS_KEPT:], *history[-_VERSIONS_KEPT:]
         history = tuple(moment for _, moment in sorted({moment.version: moment for moment in kept}.items()))
-    revised = replace(record, version=version, updated=now, history=history)
+    authors = {"created_by": record.created_by if record.history else by, "ended_by": None if record.in_flight else by}
+    revised = replace(record, version=version, updated=now, history=history, **authors)
     vars(revised).update(vars(record))  # What was worked out from the other fields still holds.
     return revised
 

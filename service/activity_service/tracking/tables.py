@@ -1,12 +1,15 @@
 from activity_service.ledger.tables import ledger_table, lock_table
 from activity_service.store import Table
 
+DEADLINE = ",deadline"
+
 REQUEST = ledger_table("request", "uuid")
 REQUEST_INDEX = Table(
     "request_index",
     partition={"key_name": str, "state": int, "shard": int, "day": int},
     clustering={"key_value": str, "recency": int, "uuid": str, "expires": int},
     values={"stamp": int},
+    pooled=(DEADLINE, "uuid"),
 )
 INDEX_NAME = Table("index_name", partition={"kind": str}, clustering={"key_name": str}, values={"stamp": int})
 INDEX_DAY = Table("index_day", partition={"key_name": str}, clustering={"day": int}, values={"stamp": int})

@@ -17,7 +17,7 @@ from activity_service.ledger.named import Named
 from activity_service.ledger.plain import Plain, PlainKind
 from activity_service.ledger.preconditions import ANY_VERSION, Precondition
 from activity_service.runtime import Runtime
-from activity_service.store import Store
+from activity_service.store import Tables
 from activity_service.users.tables import EMAIL_LOCK, USER
 
 
@@ -51,7 +51,7 @@ class _FreeEmail(Effects):
     def __init__(self, user: User) -> None:
         self._user = user
 
-    async def behind(self, store: Store) -> None:
+    async def behind(self, store: Tables) -> None:
         await store.swap(EMAIL_LOCK, (folded(self._user.email),), self._user.ticket, None)
 
 

@@ -63,7 +63,7 @@ class Changes(Generic[T]):
         self._told_before: dict[str, int] = {}
         self._told_since = 0
         ledger.listeners.append(self._committed_here)
-        tail.listen(ledger.kind.name, self._announced)
+        tail.listen(runtime.namespace, ledger.kind.name, self._announced)
 
     @contextmanager
     def of(self, subject: str, watcher: Watcher[T]) -> Iterator[None]:

@@ -8,6 +8,8 @@ from activity_service.errors import Unavailable
 from activity_service.runtime import Runtime, next_tick
 from activity_service.watch.tail import TICK, Tail
 
+_MOST_POLLERS = 6  # Each namespace has its own.
+
 
 class Poller:
     """It polls for the first `most` names that are watched. For any more, it keeps the tail running."""
@@ -22,13 +24,15 @@ class Poller:
 
     @contextmanager
     def following(self, name: str) -> Iterator[None]:
-        if name not in self.polled and len(self.polled) >= self._most:
+        is_full = len(self.polled) >= self._most if self._running else self._tail.pollers >= _MOST_POLLERS
+        if name not in self.polled and is_full:
             with self._tail.watched():
                 yield
             return
         self.polled[name] += 1
         if not self._running:
             self._running = True
+            self._tail.pollers += 1
             self._runtime.tasks.spawn(self._keep_polling())
         try:
             yield
@@ -43,3 +47,4 @@ class Poller:
                     await self._poll(list(self.polled))
         finally:
             self._running = False
+            self._tail.pollers -= 1

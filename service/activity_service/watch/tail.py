@@ -29,8 +29,11 @@ class Tail:
     where the followers stood up to where the slow one began.
     """
 
-    def __init__(self, runtime: Runtime, journal: Journal) -> None:
-        self.listeners: dict[str, list[Listener]] = {}
+    def __init__(self, runtime: Runtime, journal: Journal, open_namespace: Callable[[str], object]) -> None:
+        """`open_namespace` makes sure that a namespace's listeners are there."""
+        self.listeners: dict[tuple[str, str], list[Listener]] = {}
+        self.pollers = 0
+        self._open_namespace = open_namespace
         self._runtime = runtime
         self._journal = journal
         self._watchers = 0
@@ -39,8 +42,8 @@ class Tail:
         self._fast = self._slow = self._began = 0
         self._past: int | None = None
 
-    def listen(self, kind: str, listener: Listener) -> None:
-        self.listeners.setdefault(kind, []).append(listener)
+    def listen(self, namespace: str, kind: str, listener: Listener) -> None:
+        self.listeners.setdefault((namespace, kind), []).append(listener)
 
     @property
     def running(self) -> bool:
@@ -118,6 +121,7 @@ class Tail:
 
     async def _tell(self, after: int, until: int, *, last: bool) -> None:
         for entry in (each.meant for each in await self._journal.read_across(after, until)):
-            for listener in self.listeners.get(entry.kind, ()):
+            self._open_namespace(entry.namespace)
+            for listener in self.listeners.get((entry.namespace, entry.kind), ()):
                 with skipping("tail", entry.subject):
                     listener(entry, last)

@@ -1,16 +1,17 @@
-"""Who is calling, and whether they may."""
+"""Callers and their scopes, the root keys, and the origins that may call."""
 
 import hashlib
 import os
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from activity_service.errors import Forbidden, Unauthorized, quoted
+from activity_service.errors import Forbidden, quoted
+from activity_service.jsontext import JsonObject
 from activity_service.settings import SCOPES, Settings, is_loopback, listed, variable
-from activity_service.web.tokens import Token, looks_like_a_token, read_token
+from activity_service.web.tokens import Token
 
 READ, WRITE, WORK, ADMIN = SCOPES
 TOKEN_PROTOCOL, TOKEN_COOKIE = "bearer", "activity_token"
@@ -20,9 +21,34 @@ _INCLUDED = {READ: {READ}, WRITE: {READ, WRITE}, WORK: {WORK}, ADMIN: set(SCOPES
 
 
 @dataclass(frozen=True, slots=True)
+class Person:
+    """Someone whom the company's issuer vouches for."""
+
+    name: str
+    claims: JsonObject = field(compare=False)
+    fingerprint: str
+    """Of the token."""
+
+
+@dataclass(frozen=True, slots=True)
+class Credential:
+    """What the store has a say in, and may take back: the namespace's being enabled, and a stored key or a role."""
+
+    namespace: str
+    key: str | None = None
+    """The hash of its secret."""
+    person: Person | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Caller:
     scopes: frozenset[str]
     token: Token | None = None
+    name: str | None = None
+    is_root: bool = False
+    credential: Credential | None = None
+    expires: float | None = None
+    """In seconds since 1970."""
 
     def require(self, scopes: Collection[str]) -> None:
         """Any one of them will do."""
@@ -32,18 +58,22 @@ class Caller:
 
 
 NOBODY = Caller(frozenset())
-ANYONE = Caller(frozenset(SCOPES))
+ANYONE = Caller(frozenset(SCOPES), is_root=True)
+
+
+def including(scopes: Iterable[str]) -> frozenset[str]:
+    """These scopes, and those that they include."""
+    return frozenset(each for scope in scopes for each in _INCLUDED[scope])
 
 
 class Access:
     def __init__(self, settings: Settings) -> None:
         # Keys are looked up by their hash, so the time that a lookup takes says nothing of them.
-        self._keys: dict[bytes, Caller] = {}
-        for scope, secret in settings.scoped_keys():
-            self._keys[_hash(secret)] = Caller(self._keys.get(_hash(secret), NOBODY).scopes | _INCLUDED[scope])
+        self._keys: dict[str, Caller] = {}
+        for position, (scope, secret) in enumerate(settings.scoped_keys(), 1):
+            key = self.root_key(secret) or Caller(frozenset(), name=f"root:{position}", is_root=True)
+            self._keys[hash_of(secret)] = replace(key, scopes=key.scopes | _INCLUDED[scope])
         self.origins = settings.origins()
-        self._token_secret = settings.token_secret
-        self._audience, self._leeway = settings.token_audience, settings.clock_skew
         self._any_host = bool(self._keys) or settings.no_auth
         self._public = urlsplit(settings.public_url.lower())
 
@@ -61,28 +91,29 @@ class Access:
 
     def check_origin(self, request: web.Request) -> None:
         origin = request.headers.get("Origin")
-        if origin is not None and not self._is_allowed_origin(origin.lower(), request.host.lower()):
+        if origin is not None and origin.lower() not in (*self._own_origins(request), *self.origins):
             raise Forbidden(
                 f"Origin: pages from {quoted(origin)} may not call this service. Add it to ACTIVITY_ALLOWED_ORIGINS.",
                 code="foreign_origin",
             )
 
-    def identify(self, request: web.Request, *, stream: bool = False) -> Caller:
-        """A token is held to its grants even where the service is open."""
-        scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
-        secret = secret.strip() if scheme.lower() == "bearer" else ""
-        if secret and (caller := self._keys.get(_hash(secret))):
-            return caller
-        token = secret if looks_like_a_token(secret) else _stream_token(request) if stream and not secret else None
-        if token and self._token_secret:
-            return Caller(frozenset(), read_token(token, self._token_secret, self._audience, self._leeway))
-        if not self._keys:
-            return ANYONE
-        if token:
-            raise Unauthorized("Authorization: the service takes no user tokens. Set ACTIVITY_TOKEN_SECRET.")
-        if not secret:
-            raise Unauthorized("Authorization: this call needs a key. Send it as `Authorization: Bearer SECRET`.")
-        raise Unauthorized("Authorization: the key is not known. Send the secret alone, without its scope.")
+    def check_own_origin(self, request: web.Request) -> None:
+        """A sign-in proxy adds its token to whatever a browser sends, whichever page made it do so."""
+        headers = request.headers
+        if (origin := headers.get("Origin")) is not None:
+            is_foreign = origin.lower() not in self._own_origins(request)
+        else:  # A browser names no origin for an image or a script.
+            is_link = headers.get("Sec-Fetch-Dest") == "document"
+            is_foreign = headers.get("Sec-Fetch-Site") in ("cross-site", "same-site") and not is_link
+        if is_foreign:
+            raise Forbidden(
+                "Origin: with a token from the company's sign-in, only the service's own pages may call it. "
+                "Give other pages a user token.",
+                code="foreign_origin",
+            )
+
+    def root_key(self, secret: str) -> Caller | None:
+        return self._keys.get(hash_of(secret))
 
     def _is_own_host(self, host: str) -> bool:
         try:
@@ -91,9 +122,9 @@ class Access:
             return False
         return is_loopback(name) or name == self._public.hostname
 
-    def _is_allowed_origin(self, origin: str, host: str) -> bool:
-        own = (f"http://{host}", f"https://{host}", f"{self._public.scheme}://{self._public.netloc}")
-        return origin in own or origin in self.origins
+    def _own_origins(self, request: web.Request) -> tuple[str, ...]:
+        host = request.host.lower()
+        return f"http://{host}", f"https://{host}", f"{self._public.scheme}://{self._public.netloc}"
 
 
 def weak_secrets(settings: Settings) -> list[str]:
@@ -111,7 +142,12 @@ def weak_secrets(settings: Settings) -> list[str]:
     return warnings
 
 
-def _stream_token(request: web.Request) -> str | None:
+def bearer_secret(request: web.Request) -> str:
+    scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
+    return secret.strip() if scheme.lower() == "bearer" else ""
+
+
+def stream_token(request: web.Request) -> str | None:
     """The places where a browser's WebSocket and EventSource can carry a token."""
     protocols = listed(request.headers.get("Sec-WebSocket-Protocol", ""))
     if len(protocols) == 2 and protocols[0] == TOKEN_PROTOCOL:
@@ -119,5 +155,5 @@ def _stream_token(request: web.Request) -> str | None:
     return request.query.get("access_token") or request.cookies.get(TOKEN_COOKIE)
 
 
-def _hash(secret: str) -> bytes:
-    return hashlib.sha256(secret.encode(errors="surrogatepass")).digest()
+def hash_of(secret: str) -> str:
+    return hashlib.sha256(secret.encode(errors="surrogatepass")).hexdigest()

@@ -17,7 +17,8 @@ from activity_service.ledger.preconditions import Precondition
 from activity_service.names import require_name
 from activity_service.runtime import Ending
 from activity_service.settings import MAX_TTL
-from activity_service.times import Clock, system_clock
+from activity_service.store.namespaced import DEFAULT
+from activity_service.times import Clock
 from activity_service.web.access import Caller
 from activity_service.web.conditions import not_modified, precondition_of
 from activity_service.web.fields import Shape
@@ -51,6 +52,10 @@ class Endpoint:
     """Whether a user token may make this call. Without it, none may."""
     stream: bool = False
     """Its reply has no end, and a browser opens it without a way to set headers."""
+    root: bool = False
+    """It is about the whole service, so only a root key may call it."""
+    needs_role: bool = True
+    """If not, a person who has signed in may call it in any namespace."""
     listed: bool = True
 
     def __call__(self, method: Method) -> Method:
@@ -104,7 +109,12 @@ class Call:
     body: JsonObject
     public_url: str
     hold: Callable[[], AbstractContextManager[Ending]]
-    clock: Clock = system_clock
+    clock: Clock
+    namespace: str
+    upgraded: bool
+    """If not, an instance of release 1.1 may be sent what this call shows, and would refuse the newer fields."""
+    confirm: Callable[[], Awaitable[None]]
+    """For a handler that reads its own body: refuses a key that was revoked while the body trickled in."""
 
     def path(self, name: str) -> str:
         return self.request.match_info[name]
@@ -118,22 +128,35 @@ class Call:
 
     @contextmanager
     def holding(self, seconds: float | None = None) -> Iterator[Ending]:
-        """For a call that waits. Its ending comes after `seconds`, when its token expires, or at shutdown."""
+        """For a call that waits. Its ending comes after `seconds`, when its credential lapses, or at shutdown."""
         with self.hold() as ending:
             if seconds is not None:
                 ending.after(seconds, "timeout")
-            if token := self.caller.token:
-                ending.after(min(MAX_TTL, token.expires - time.time()), TOKEN_EXPIRED)
+            if self.caller.expires:
+                ending.after(min(MAX_TTL, self.caller.expires - time.time()), TOKEN_EXPIRED)
             yield ending
 
     def url(self, path: str) -> str:
-        """An absolute URL on this service."""
+        """An absolute URL in this namespace."""
+        return self.origin + self.prefix + path
+
+    @property
+    def prefix(self) -> str:
+        """As the call had it. `default` may be called with one or without."""
+        return f"/ns/{self.namespace}" if "namespace" in self.request.match_info else ""
+
+    @property
+    def origin(self) -> str:
         host = self.request.host if _HOST.fullmatch(self.request.host) else "localhost"
-        return (self.public_url or f"{self.request.scheme}://{host}") + path
+        return self.public_url or f"{self.request.scheme}://{host}"
 
     @property
     def precondition(self) -> Precondition:
         return precondition_of(self.request)
+
+
+def prefix_of(namespace: str) -> str:
+    return "" if namespace == DEFAULT else f"/ns/{namespace}"
 
 
 def parse_parameters(query_string: str) -> list[tuple[str, str]]:

@@ -25,5 +25,10 @@ BODIES: dict[tuple[str, str], JsonObject] = {
     ("PUT", "/v1/templates/{type}/{format}"): {"template": "{{ user.name }} wrote {{ data.title }}"},
     ("POST", "/v1/feeds/users/{id}/controls"): {"app": "wiki"},
     ("POST", "/v1/feeds/sites/{id}/controls"): {"app": "wiki"},
+    ("PUT", "/v1/namespaces/{name}"): {"enabled": True},
+    ("PUT", "/v1/keys/{name}"): {"scopes": ["write", "work"]},
+    ("POST", "/v1/keys/{name}/rotate"): {"overlap": 3600},
+    ("PUT", "/v1/roles/{name}"): {"claim": "groups", "value": "payments", "scopes": ["write"]},
+    ("POST", "/v1/tokens"): {"sub": "ann", "topics": ["query:owner=ann"]},
     ("PUT", "/v1/sites/{id}"): {"public": True},
 }

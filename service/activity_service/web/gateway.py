@@ -1,22 +1,26 @@
 """What every call goes through: the guard, the key, admission, parsing, and at the end errors, metrics and the log."""
 
 import asyncio
+import re
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractContextManager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
+from typing import Protocol
 
 import structlog
 from aiohttp import web
 from marshmallow import fields
 from prometheus_client import Counter, Histogram
 
+from activity_service.actors import Actor, acting
 from activity_service.errors import Forbidden, Invalid, NotFound, OutOfMemory, Problem, TooMany, quoted
 from activity_service.jsontext import JsonObject
-from activity_service.memory.budgets import Account, Budgets
-from activity_service.runtime import Ending
+from activity_service.memory.budgets import Account
+from activity_service.names import NAMESPACE
+from activity_service.runtime import Ending, Runtime
 from activity_service.settings import Settings
-from activity_service.times import Clock, system_clock
+from activity_service.store.namespaced import DEFAULT
 from activity_service.web import cors
 from activity_service.web.access import NOBODY, Access, Caller
 from activity_service.web.admission import Admission, CallerShare
@@ -37,6 +41,8 @@ SECONDS = Histogram(
 )
 
 _HUNG_UP = 499
+_SLOW_BODY = 1.0
+_CALLER_NAME = web.RequestKey[str | None]("caller")
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 RawHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -53,20 +59,30 @@ class Bug(Problem):
         super().__init__("The service met a fault of its own. Its log has the details.")
 
 
+class Doorkeeper(Protocol):
+    async def identify(self, request: web.Request, endpoint: Endpoint, namespace: str) -> Caller:
+        """Refuses a caller who may not use the namespace."""
+
+    def watching(self, caller: Caller, ending: Ending) -> AbstractContextManager[None]:
+        """Within this block, the ending comes once the caller may no longer do what it could."""
+
+
 class Gateway:
     def __init__(self, settings: Settings, access: Access) -> None:
         self._settings = settings
         self._access = access
-        self.clock: Clock = system_clock
         self._public_url = settings.public_url.rstrip("/")
         self.admission = Admission(settings)
 
-    def add(self, app: web.Application, endpoint: Endpoint, handler: Handler, budgets: Budgets) -> None:
+    def add(
+        self, app: web.Application, endpoint: Endpoint, handler: Handler, runtime: Runtime, doorkeeper: Doorkeeper
+    ) -> None:
         # aiohttp's own pattern for a segment leaves out braces, which a uuid may have.
-        pattern = endpoint.path.replace("}", ":[^/]+}")
-        app.router.add_route(endpoint.method, pattern, self._serving(endpoint, handler, budgets))
-        if endpoint.method == "GET" and not endpoint.stream:
-            app.router.add_route("HEAD", pattern, self._serving(endpoint, handler, budgets))
+        pattern, serve = endpoint.path.replace("}", ":[^/]+}"), self._serving(endpoint, handler, runtime, doorkeeper)
+        for path in (pattern, f"/ns/{{namespace:{NAMESPACE}}}{pattern}"):
+            app.router.add_route(endpoint.method, path, serve)
+            if endpoint.method == "GET" and not endpoint.stream:
+                app.router.add_route("HEAD", path, serve)
 
     @web.middleware
     async def middleware(self, request: web.Request, handler: RawHandler) -> web.StreamResponse:
@@ -100,6 +116,8 @@ class Gateway:
             response.headers["Allow"] = ", ".join(allowed)
             return response
         except web.HTTPNotFound:
+            if re.fullmatch(f"/ns/{NAMESPACE}", request.path):  # The dashboard's URLs are relative to the slash.
+                return web.Response(status=308, headers={"Location": request.path.removeprefix("/ns/") + "/"})
             return refuse(NotFound(f"There is no route {quoted(request.path)}. See /docs.", code="no_route"))
         except MemoryError:
             log.error("A call ran out of memory. Lower --memory-budget", route=_route(request))
@@ -115,34 +133,44 @@ class Gateway:
         calls.inc()
         durations.observe(seconds)
         if self._settings.access_log:
-            log.info(
-                "Call", method=method, route=route, status=status, ms=round(seconds * 1000, 1), peer=request.remote
-            )
+            who = {"namespace": _namespace(request), "by": request.get(_CALLER_NAME), "peer": request.remote}
+            log.info("Call", method=method, route=route, status=status, ms=round(seconds * 1000, 1), **who)
 
-    def _serving(self, endpoint: Endpoint, handler: Handler, budgets: Budgets) -> RawHandler:
+    def _serving(self, endpoint: Endpoint, handler: Handler, runtime: Runtime, doorkeeper: Doorkeeper) -> RawHandler:
         parameters, body = endpoint.parameters(), endpoint.body() if endpoint.body and not endpoint.reads_body else None
+        budgets = runtime.budgets
         # Probes and metrics matter most under overload, so only the API is turned away.
         in_api = endpoint.path.startswith("/v1/")
 
         async def answer(
             request: web.Request, caller: Caller, share: CallerShare | None, timeout: asyncio.Timeout
         ) -> web.StreamResponse:
-            def hold() -> AbstractContextManager[Ending]:
-                parsed.resize(0)  # A call that waits has a few numbers for a body, however they were padded.
-                return self.admission.hold(timeout, share)
+            namespace, began = _namespace(request), time.monotonic()
 
-            with Account(budgets.parsed) as parsed:
+            @contextmanager
+            def hold() -> Iterator[Ending]:
+                parsed.resize(0)  # A call that waits has a few numbers for a body, however they were padded.
+                with self.admission.hold(timeout, namespace, share) as ending, doorkeeper.watching(caller, ending):
+                    yield ending
+
+            async def confirm() -> None:
+                if caller.credential and time.monotonic() - began > _SLOW_BODY:
+                    await self._identify(request, endpoint, doorkeeper)
+
+            with Account(budgets.parsed) as parsed, acting(Actor(caller.name, request.remote)):
                 loaded = _read_parameters(request, parameters, endpoint.free_parameters)
                 sent = await read_body(request, body, budgets, parsed, optional=endpoint.body_optional) if body else {}
-                call = Call(request, caller, loaded, sent, self._public_url, hold, self.clock)
+                await confirm()
+                context = runtime.clock, namespace, runtime.whole.is_upgraded, confirm
+                call = Call(request, caller, loaded, sent, self._public_url, hold, *context)
                 if caller.token and not (endpoint.token and endpoint.token(caller.token, call)):
                     raise _not_granted()
                 return await handler(call)
 
         async def serve(request: web.Request) -> web.StreamResponse:
-            caller = self._identify(request, endpoint)
+            caller = await self._identify(request, endpoint, doorkeeper) if in_api or endpoint.scopes else NOBODY
             share = _share_of(request, endpoint, caller)
-            async with self.admission.admit(share) if in_api else asyncio.timeout(None) as timeout:
+            async with self.admission.admit(_namespace(request), share) if in_api else asyncio.timeout(None) as timeout:
                 response = await answer(request, caller, share, timeout)
                 if isinstance(response, web.Response) and request.method != "HEAD":
                     content = response.body
@@ -153,17 +181,25 @@ class Gateway:
 
         return serve
 
-    def _identify(self, request: web.Request, endpoint: Endpoint) -> Caller:
-        if not endpoint.scopes:
-            return NOBODY
+    async def _identify(self, request: web.Request, endpoint: Endpoint, doorkeeper: Doorkeeper) -> Caller:
         if endpoint.stream:
             self._access.check_origin(request)  # CORS doesn't cover sockets, and a cookie goes along with any page's.
-        caller = self._access.identify(request, stream=endpoint.stream)
-        if caller.token is None:
+        caller = await doorkeeper.identify(request, endpoint, _namespace(request))
+        request[_CALLER_NAME] = caller.name
+        if caller.token:
+            if endpoint.token is None:
+                raise _not_granted()
+        elif endpoint.root and not caller.is_root:
+            raise Forbidden(
+                "Authorization: this call needs a root key, one of ACTIVITY_API_KEYS.", code="insufficient_scope"
+            )
+        elif endpoint.scopes and endpoint.needs_role:
             caller.require(endpoint.scopes)
-        elif endpoint.token is None:
-            raise _not_granted()
         return caller
+
+
+def _namespace(request: web.Request) -> str:
+    return request.match_info.get("namespace", DEFAULT)
 
 
 def _share_of(request: web.Request, endpoint: Endpoint, caller: Caller) -> CallerShare | None:
@@ -187,7 +223,7 @@ def _series(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
 
 def _route(request: web.Request) -> str:
     resource = request.match_info.route.resource
-    return resource.canonical if resource else "none"
+    return resource.canonical.removeprefix("/ns/{namespace}") if resource else "none"
 
 
 def _read_parameters(request: web.Request, shape: Shape, free: bool) -> JsonObject:

@@ -20,7 +20,9 @@ from activity_service.web.schemas import describe_replies
 _ABOUT = """A shared record of slow, asynchronous work: what is running, on what, and how it ended.
 
 A body is read as JSON whatever its `Content-Type`. Times go out as RFC 3339 in UTC, and come in as any ISO 8601 time
-with an offset. A 503 may be repeated after its `Retry-After`."""
+with an offset. A 503 may be repeated after its `Retry-After`.
+
+`/ns/NAME` before any route selects a namespace."""
 
 
 class Problem(Shape):
@@ -30,6 +32,7 @@ class Problem(Shape):
     detail = Text("The field, the cause and the fix.", required=True)
     holder = Text("With `entity_busy`: the uuid of the request that holds the entity.")
     outcome = Text("With `already_complete`, and with a release's `lease_lost`: how the request ended.")
+    namespace = Text("With `wrong_namespace`: the key's or the token's own.")
     version = Whole("With `version_mismatch`: the current one.", 0, MAX_COUNT)
     released = many(fields.String(), "With a release's `lease_lost`: when each attempt that was handed back began.")
 
@@ -53,6 +56,7 @@ def document(routes: Iterable[tuple[Endpoint, Handler]], public_url: str) -> Jso
 def _operation(endpoint: Endpoint, handler: Handler) -> JsonObject:
     summary, _, description = (inspect.getdoc(handler) or "").partition("\n\n")
     needs = f"Scope: {' or '.join(endpoint.scopes)}." if endpoint.scopes else "It needs no key."
+    needs += " It needs a root key." if endpoint.root else ""
     needs += " A user token may make the call too, within its grants." if endpoint.token else ""
     refusal = {"description": "A refusal.", "content": {PROBLEM_TYPE: {"schema": Problem}}}
     replies = {**endpoint.replies, **({304: None} if endpoint.revalidates else {})}

@@ -2,11 +2,14 @@
 
 import base64
 import hashlib
+import os
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import TypeVar
 
 import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from marshmallow import fields
 
 from activity_service import jsontext
@@ -20,6 +23,7 @@ P = TypeVar("P")
 PAGE_BYTES = 8 * 1024 * 1024
 
 _CHECK_BYTES = 6
+_NONCE_BYTES = 12
 _MOST_BYTES = 60_000
 
 
@@ -41,7 +45,9 @@ def page_of(item: type[Shape] | None) -> type[Shape]:
 class Paging:
     """One call's `limit` and `cursor`. `listing` says which list it is, so that another list's cursor is refused."""
 
-    def __init__(self, parameters: JsonObject, listing: Json) -> None:
+    def __init__(self, parameters: JsonObject, listing: Json, key: bytes | None = None) -> None:
+        """With a `key`, a cursor shows nothing of its place."""
+        self._cipher = AESGCM(key) if key else None
         self.limit: int = parameters["limit"]
         self._cursor: str | None = parameters.get("cursor")
         self._listing = jsontext.encode(listing)
@@ -53,8 +59,10 @@ class Paging:
             raw = base64.urlsafe_b64decode(self._cursor + "==")
             check, payload = raw[:_CHECK_BYTES], raw[_CHECK_BYTES:]
             if check == self._check(payload) and len(payload) < _MOST_BYTES:
+                if self._cipher:
+                    payload = self._cipher.decrypt(payload[:_NONCE_BYTES], payload[_NONCE_BYTES:], None)
                 return msgspec.msgpack.decode(payload, type=shape)
-        except (ValueError, RecursionError, msgspec.DecodeError):
+        except (ValueError, RecursionError, InvalidTag, msgspec.DecodeError):
             pass
         raise Invalid(
             "cursor: it is not one of this list's. Send a next_cursor unchanged, with the same query.",
@@ -65,6 +73,8 @@ class Paging:
         if next_place is None:
             return {"items": items, "next_cursor": None}
         payload = msgspec.msgpack.encode(next_place)
+        if self._cipher:
+            payload = (nonce := os.urandom(_NONCE_BYTES)) + self._cipher.encrypt(nonce, payload, None)
         cursor = base64.urlsafe_b64encode(self._check(payload) + payload).decode().rstrip("=")
         return {"items": items, "next_cursor": cursor}
 

@@ -2,17 +2,19 @@
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from functools import cache
 from pathlib import Path
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, generate_latest, multiprocess
+from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, Metric, generate_latest, multiprocess
+from prometheus_client.registry import Collector
 from swagger_ui_bundle import swagger_ui_path
 
 from activity_service.errors import Unavailable
 from activity_service.jsontext import JsonObject
 from activity_service.store import Store
+from activity_service.store.namespaced import DEFAULT
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Flag, Shape, Text
@@ -64,14 +66,15 @@ class ProbeRoutes:
         """Has `activity-service migrate --finish` been run for this release?"""
         return reply({"finished": self._store.is_upgraded})
 
-    @Endpoint("GET", "/metrics", (READ,), {200: "text/plain"}, free_parameters=True)
+    @Endpoint("GET", "/metrics", (READ,), {200: "text/plain"}, free_parameters=True, root=True)
     async def metrics(self, call: Call) -> web.Response:
         """Prometheus metrics, over all of this instance's workers."""
         return web.Response(body=await asyncio.to_thread(_collect), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     @Endpoint("GET", "/openapi.json", (), {}, free_parameters=True, listed=False)
     async def openapi(self, call: Call) -> web.Response:
-        return reply(await asyncio.to_thread(self._describe))
+        document = await asyncio.to_thread(self._describe)
+        return reply(document | {"servers": [{"url": call.public_url + call.prefix}]} if call.prefix else document)
 
     @Endpoint("GET", "/docs", (), {}, free_parameters=True, listed=False)
     async def docs(self, call: Call) -> web.FileResponse:
@@ -85,9 +88,23 @@ class ProbeRoutes:
         return web.FileResponse(_DOCS_FILES[name] / name)
 
 
+class _WithoutDefault(Collector):
+    """The series of `default` have no label `namespace`, as in the releases that had no namespaces."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._registry = registry
+
+    def collect(self) -> Iterator[Metric]:
+        for metric in self._registry.collect():
+            for sample in metric.samples:
+                if sample.labels.get("namespace") == DEFAULT:
+                    del sample.labels["namespace"]
+            yield metric
+
+
 def _collect() -> bytes:
     registry = REGISTRY
     if METRICS_FOLDER in os.environ:
         registry = CollectorRegistry()
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    return generate_latest(registry)
+    return generate_latest(_WithoutDefault(registry))

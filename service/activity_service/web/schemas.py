@@ -16,11 +16,14 @@ NEVER_NULL = {
     "Activity": ("id", "user", "status", "posted"),
     "BatchResult": ("uuid", "problem"),
     "Claimed": (*_REQUEST, "queue", "max_attempts", "priority", "attempt", "started", "lease"),
+    "ApiKey": ("name", "version", "enabled", "created", "secret"),
     "Monitor": ("name", "version", "timezone", "grace", "status", "next_check"),
     "NamedValue": ("name", "version", "ttl"),
+    "Namespace": ("name", "version", "enabled"),
     "Profile": ("id", "version", "private", "ttl"),
     "Queue": ("name", "ready", "delayed", "running", "capped"),
     "Request": _REQUEST,
+    "Role": ("name", "version"),
     "Site": ("id", "version", "public", "members_only"),
     "Span": ("from", "to"),
     "Statistics": ("from", "to", "step"),
@@ -28,7 +31,12 @@ NEVER_NULL = {
     "Trigger": ("name", "version", "enabled", "timezone", "on_conflict", "hook_url"),
     "Webhook": ("name", "version", "events", "enabled", "secret"),
 }
+_AFTER_THE_UPGRADE = ("created_by", "ended_by")
 SOMETIMES_ABSENT = {
+    "ApiKey": ("secret",),
+    "Claimed": _AFTER_THE_UPGRADE,
+    "Request": _AFTER_THE_UPGRADE,
+    "Version": ("by",),
     "BatchResult": ("uuid", "problem"),
     "NamedValue": ("ttl", "expires"),
     "Profile": ("ttl", "expires"),

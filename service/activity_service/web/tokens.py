@@ -1,10 +1,14 @@
 """User tokens: JWTs with which a browser acts as one user, within what it was granted."""
 
+import hmac
+import json
 import math
+import os
 import time
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import jwt
@@ -15,8 +19,9 @@ from activity_service.names import require_name
 
 TOKEN_EXPIRED = "token_expired"
 MAX_TOKEN_LENGTH = 65_536
+MAX_FIELDS = 64
 _MOST_MARKS = 256  # More than any name can hold.
-_ALGORITHMS = ("HS256", "HS384", "HS512")
+ALGORITHMS = ("HS256", "HS384", "HS512")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +31,13 @@ class Token:
     """In seconds since 1970."""
     topics: tuple[str, ...] = ()
     settable: tuple[str, ...] = ()
+    fields: tuple[str, ...] | None = None
+    """The only fields of a request that it sees, as paths. With None it sees all but who did what."""
+    cursor_key: bytes | None = field(default=None, repr=False)
+    """A cursor holds indexed values, so those for a token with `fields` are encrypted."""
+
+    def sees(self, path: str) -> bool:
+        return self.fields is None or any(f"{path}.".startswith(f"{each}.") for each in self.fields)
 
     def may_read(self, topic: str) -> bool:
         return topic == f"feed:user:{self.user}" or _matches(topic, self.topics)
@@ -57,6 +69,15 @@ def looks_like_a_token(text: str) -> bool:
     return text.startswith("ey") and text.count(".") == 2
 
 
+def header_of(text: str) -> JsonObject:
+    """Nothing in it is verified. It is empty if it can't be read."""
+    with suppress(ValueError, RecursionError):
+        header = json.loads(jwt.utils.base64url_decode(text[:MAX_TOKEN_LENGTH].partition(".")[0]))
+        if isinstance(header, dict):
+            return header
+    return {}
+
+
 def read_token(text: str, secret: str, audience: str = "", leeway: float = 0) -> Token:
     """`leeway` is for `nbf`, in seconds. There is none for `exp`, at which the token's streams end."""
     try:
@@ -66,7 +87,7 @@ def read_token(text: str, secret: str, audience: str = "", leeway: float = 0) ->
         claims = jwt.decode(
             text,
             secret,
-            _ALGORITHMS,
+            ALGORITHMS,
             {"require": ["exp", "sub"], "verify_iat": False},
             audience=audience or None,
             leeway=leeway,
@@ -77,17 +98,22 @@ def read_token(text: str, secret: str, audience: str = "", leeway: float = 0) ->
         if expires <= time.time():
             raise jwt.ExpiredSignatureError
         user = require_name(_normalized(claims["sub"], "sub"), "sub")
-        return Token(user, expires, _patterns(claims, "topics"), _patterns(claims, "set"))
+        token = Token(user, expires, _patterns(claims, "topics"), _patterns(claims, "set"))
+        if claims.get("fields") is None:
+            return token
+        if len(fields := _patterns(claims, "fields")) > MAX_FIELDS:
+            raise ValueError(f"fields has over {MAX_FIELDS} paths")
+        return replace(token, fields=fields, cursor_key=hmac.digest(os.fsencode(secret), b"cursor", "sha256"))
     except jwt.ExpiredSignatureError:
         raise Unauthorized("Authorization: the token has expired. Get a new one.", code="token_expired") from None
     except jwt.InvalidAudienceError:
-        raise _invalid("its aud is not this service's", "Make it agree with ACTIVITY_TOKEN_AUDIENCE.") from None
+        raise invalid_token("its aud is not this service's", "Make it agree with ACTIVITY_TOKEN_AUDIENCE.") from None
     except (jwt.InvalidTokenError, Problem, ValueError, TypeError, OverflowError, RecursionError) as error:
         claimed = "sub, aud and exp" if audience else "sub and exp"
-        raise _invalid(str(error).rstrip("."), f"Sign {claimed} with ACTIVITY_TOKEN_SECRET, by HS256.") from None
+        raise invalid_token(str(error).rstrip("."), f"Sign {claimed} with ACTIVITY_TOKEN_SECRET, by HS256.") from None
 
 
-def _invalid(cause: str, fix: str) -> Unauthorized:
+def invalid_token(cause: str, fix: str) -> Unauthorized:
     return Unauthorized(f"Authorization: the token is not valid ({cause}). {fix}", code="invalid_token")
 
 

@@ -62,7 +62,7 @@ class Claim(Operation):
         with Ending() as ending:
             ending.after(self.wait, "timeout")
             claims = await (service.claims.claim_or_wait(*terms, ending) if self.wait else service.claims.claim(*terms))
-        return 200, {"items": [show_claim(claim, service.runtime.clock()) for claim in claims]}
+        return 200, {"items": [show_claim(claim, shown(service, claim.record)) for claim in claims]}
 
     async def over_http(self, session):
         return await exchange(session, "POST", f"/v1/queues/{self.queue}/claim", json=vars(self))

@@ -74,6 +74,7 @@ class BatchRoutes:
         """
         with Account(self._budgets.bodies) as account:
             raw = await read_bytes(call.request, account, MAX_BYTES)
+            await call.confirm()
             await self._budgets.pace(len(raw))
             items = _items_in(raw, call.request.charset)
             del raw

@@ -2,10 +2,12 @@
 
 from aiohttp import web
 
+from activity_service.errors import Forbidden
 from activity_service.jsontext import JsonObject
 from activity_service.times import format_optional
 from activity_service.tracking.api.routes import OPERATIONS, reads_request, uuid_in
 from activity_service.tracking.api.shapes import Failure
+from activity_service.tracking.api.views import for_token
 from activity_service.tracking.notes import without_details
 from activity_service.tracking.record import FAILED, IN_PROGRESS, SUCCEEDED, Record
 from activity_service.tracking.tracker import Tracker
@@ -13,8 +15,16 @@ from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Anything, Number, Part, Shape, Text, Time
 from activity_service.web.replies import reply
+from activity_service.web.tokens import Token
 
 _STATUSES = ("NotStarted", "Running", "Succeeded", "Failed", "Canceled")
+_FIELDS = {
+    "startedAt": "started",
+    "finishedAt": "finished",
+    "percentComplete": "progress",
+    "result": "result",
+    "error": "error",
+}
 
 
 class Operation(Shape):
@@ -38,7 +48,20 @@ class OperationRoutes:
         While it is in flight, the reply has `Retry-After`.
         """
         record = await self._tracker.read(uuid_in(call))
-        return reply(_show(record), headers={"Retry-After": "1"} if record.in_flight else None)
+        shown, token = _show(record), call.caller.token
+        return reply(
+            _for_token(shown, token) if token else shown, headers={"Retry-After": "1"} if record.in_flight else None
+        )
+
+
+def _for_token(shown: JsonObject, token: Token) -> JsonObject:
+    """A member that the token doesn't see is null. An operation can't do without its status."""
+    if not token.sees("status"):
+        raise Forbidden(
+            "Authorization: an operation shows the status. Add it to the token's fields.", code="not_granted"
+        )
+    seen = for_token({field: shown[name] for name, field in _FIELDS.items()}, token.fields)
+    return shown | {name: seen.get(field) for name, field in _FIELDS.items()}
 
 
 def _show(record: Record) -> JsonObject:

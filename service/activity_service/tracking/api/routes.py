@@ -1,5 +1,7 @@
 """The tracker's routes."""
 
+from functools import partial
+
 from aiohttp import web
 
 from activity_service.errors import Forbidden
@@ -7,14 +9,15 @@ from activity_service.jsontext import JsonObject
 from activity_service.times import CursorTime
 from activity_service.tracking import steering
 from activity_service.tracking.api import shapes
-from activity_service.tracking.api.shapes import Request, RequestList, show
+from activity_service.tracking.api.shapes import Request, RequestList
+from activity_service.tracking.api.views import show_to
 from activity_service.tracking.attempts import attempts_of
 from activity_service.tracking.entities.lines import order_of
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.index.declared import RELATED
 from activity_service.tracking.index.definitions import is_reserved
 from activity_service.tracking.index.keys import keys_of
-from activity_service.tracking.record import RUNNING, Record
+from activity_service.tracking.record import Record
 from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.search.grants import as_granted, hiding_indices, may_query, may_read_request
 from activity_service.tracking.search.plan import Position
@@ -86,10 +89,10 @@ class TrackingRoutes:
         With `wait`, the reply comes as soon as the request is complete, or else shows it as it stands by then.
         """
         if not call.parameters.get("wait"):
-            return reply_with(await self._tracker.read(uuid_in(call)), call.clock())
+            return reply_with(call, await self._tracker.read(uuid_in(call)))
         wait = self._waiter.until_its_turn if call.parameters.get("until") == "turn" else self._waiter.until_complete
         with call.holding(call.parameters["wait"]) as ending:
-            return reply_with(await wait(uuid_in(call), ending), call.clock())
+            return reply_with(call, await wait(uuid_in(call), ending))
 
     @Endpoint("PUT", ONE, (WRITE, WORK), {200: Request}, body=Request, headers=IF_MATCH | LEASE_TOKEN)
     @Endpoint("PATCH", ONE, (WRITE, WORK), {200: Request}, body=Request, headers=IF_MATCH | LEASE_TOKEN)
@@ -111,7 +114,7 @@ class TrackingRoutes:
         record, warnings = await self._tracker.edit(
             uuid_in(call), call.body, call.precondition, token, work_key=work_key, admin=admin, steers=steers
         )
-        shown = show(record, call.clock())
+        shown = show_to(call, record)
         return reply(shown | {"warnings": [*shown["warnings"], *warnings]}, headers=etag(record.version))
 
     @Endpoint("DELETE", ONE, (WRITE,), {204: None}, headers=IF_MATCH)
@@ -134,7 +137,8 @@ class TrackingRoutes:
         """List a request's state changes, its latest 50 changes of message and its latest 50 versions, oldest first."""
         record = await self._tracker.read(uuid_in(call))
         paging = Paging(call.parameters, ["history", record.uuid])
-        return reply(paging.among(record.history, int, lambda moment: moment.version, shapes.show_moment))
+        show_moment = partial(shapes.show_moment, upgraded=call.upgraded)
+        return reply(paging.among(record.history, int, lambda moment: moment.version, show_moment))
 
     @Endpoint("GET", f"{ONE}/attempts", (READ,), {200: page_of(shapes.Attempt)}, parameters=PageParameters)
     async def attempts(self, call: Call) -> web.Response:
@@ -150,7 +154,7 @@ class TrackingRoutes:
         paging = Paging(call.parameters, ["line", entity])
         after = paging.after(tuple[CursorTime, CursorTime, str])
         found = await self._tracker.lines.page(entity, after, paging.limit, PAGE_BYTES) if entity else []
-        return reply(paging.first(found, order_of, lambda record: show(record, call.clock())))
+        return reply(paging.first(found, order_of, lambda record: show_to(call, record)))
 
     @Endpoint("GET", f"{ONE}/related", (READ,), {200: RequestList}, parameters=PageParameters)
     async def related(self, call: Call) -> web.Response:
@@ -177,14 +181,14 @@ def _query_in(call: Call) -> Query:
     return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
 
 
-def reply_with(record: Record, now: int) -> web.Response:
-    shown = show(record, now)
-    lapsed = shown["lease"] and shown["status"] != RUNNING
+def reply_with(call: Call, record: Record) -> web.Response:
+    shown = show_to(call, record)
+    lapsed = record.work and record.work.lease and record.in_flight and not record.work.is_leased(call.clock())
     return reply(shown, headers=etag(record.version), kind=Outdated if lapsed else web.Response)
 
 
 def reply_to_post(call: Call, record: Record, made: bool) -> web.Response:
-    return reply(show(record, call.clock()), 201 if made else 200, locations(call, record) | etag(record.version))
+    return reply(show_to(call, record), 201 if made else 200, locations(call, record) | etag(record.version))
 
 
 def locations(call: Call, record: Record) -> dict[str, str]:
@@ -193,16 +197,17 @@ def locations(call: Call, record: Record) -> dict[str, str]:
 
 
 async def list_requests(finder: Finder, query: Query, call: Call) -> JsonObject:
-    paging = Paging(call.parameters, query.described())
-    with hiding_indices(call.caller.token):
+    token = call.caller.token
+    paging = Paging(call.parameters, query.described(), token.cursor_key if token else None)
+    with hiding_indices(token):
         page = await finder.page(query, paging.limit, paging.after(Position))
     indices = [each.name for each in page.plan.definitions if not is_reserved(each.name)]
     warnings = page.plan.warnings
-    if call.caller.token and query.conditions and indices:
+    if token and query.conditions and indices:
         # A token learns only of the indices that its own results declare.
-        declared = {name for record in page.records for name in record.indexing.definitions}
+        declared = {name for record in page.records for name in record.indexing.definitions if token.sees("data")}
         indices, warnings = [name for name in indices if name in declared], ()
-    return paging.page([show(record, call.clock()) for record in page.records], page.next) | {
+    return paging.page([show_to(call, record) for record in page.records], page.next) | {
         "indices": indices,
         "warnings": (*warnings, *page.warnings),
     }

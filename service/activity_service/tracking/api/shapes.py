@@ -93,6 +93,8 @@ class Request(Shape):
     status = Text("Where it stands: in flight, or its outcome.", among=STATUSES, dump_only=True)
     next_attempt = Time("From when queued work that no worker holds can be claimed.", dump_only=True)
     retry_of = Text("The uuid of the request that this one retries.", dump_only=True)
+    created_by = Text("Who posted it. Null on a service without keys.", dump_only=True)
+    ended_by = Text("Who completed it.", dump_only=True)
     updated = Time("When this version was written.", dump_only=True)
     started = Time("When it reached state 1.", dump_only=True)
     finished = Time("When it reached state 2.", dump_only=True)
@@ -137,6 +139,7 @@ class Version(Shape):
     state = Whole("The state then.", 0, 2, required=True)
     display_message = Text("The message then.")
     progress = Number("The progress then.", 0, 100)
+    by = Text("Who wrote it.")
 
 
 class Attempt(Shape):
@@ -171,7 +174,7 @@ class QueryParameters(PageParameters):
     created_before = many(fields.String(metadata={"format": "date-time"}), "Only requests created before this.")
 
 
-def show(record: Record, now: int) -> JsonObject:
+def show(record: Record, now: int, *, upgraded: bool = True) -> JsonObject:
     """For encoding: the JSON of a large record stays the text that it was stored as."""
     held = getattr if type(record) is Record else as_held
     return {
@@ -202,6 +205,7 @@ def show(record: Record, now: int) -> JsonObject:
         "trigger": record.trigger,
         "activity": record.activity,
         "retry_of": record.retry_of,
+        **({"created_by": record.created_by, "ended_by": record.ended_by} if upgraded else {}),
         "warnings": record.indexing.warnings,
     }
 
@@ -226,13 +230,14 @@ def show_key(key: IndexKey) -> JsonObject:
     return {"key_name": key.key_name, "key_value": key.key_value, "parts": key.key_value.split("\0")[:-1]}
 
 
-def show_moment(moment: Moment) -> JsonObject:
+def show_moment(moment: Moment, *, upgraded: bool) -> JsonObject:
     return {
         "version": moment.version,
         "time": format_time(moment.time),
         "state": moment.state,
         "display_message": moment.display_message,
         "progress": moment.progress,
+        **({"by": moment.by} if upgraded else {}),
     }
 
 

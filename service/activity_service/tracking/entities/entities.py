@@ -6,6 +6,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from activity_service.actors import doing
 from activity_service.errors import Conflict
 from activity_service.ledger.heads import Head
 from activity_service.ledger.kinds import Step
@@ -88,7 +89,8 @@ class Entities:
             await self._cancel(holder, uuid)
 
     async def _cancel(self, holder: Record, successor: str) -> None:
-        await self._ledger.change(holder.uuid, partial(_make_way, holder.ticket, successor))
+        with doing("replace"):
+            await self._ledger.change(holder.uuid, partial(_make_way, holder.ticket, successor))
 
 
 def ticket_held(record: Record) -> str | None:

@@ -11,6 +11,7 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
+from activity_service.actors import acting
 from activity_service.errors import Conflict
 from activity_service.followers.followers import skipping
 from activity_service.jsontext import encode
@@ -121,7 +122,7 @@ class Lines:
                     await self.advance((row["key_name"], row["key_value"]))
 
     async def _promote(self, entity: Entity, lock: Lock, uuid: str, head: Head[Record]) -> bool:
-        with suppress(Overtaken):
+        with suppress(Overtaken), acting(None):
             if isinstance(taken := await self._locks.point(lock, entity, uuid, head), Taken):
                 await self._ledger.change(uuid, partial(rules.unblock, taken.ticket), head=head, tied=True)
                 return True

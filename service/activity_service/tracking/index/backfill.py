@@ -13,6 +13,7 @@ from activity_service.ledger.rebuild import PAGE, Rebuild
 from activity_service.runtime import Runtime
 from activity_service.store import TablePart
 from activity_service.store.formats import RELEASE_1_1
+from activity_service.store.namespaced import DEFAULT
 from activity_service.times import DAY, LATEST, SECOND, day_number
 from activity_service.tracking.record import Record
 
@@ -38,7 +39,7 @@ class Backfill:
     """
 
     def __init__(self, runtime: Runtime, rebuild: Rebuild[Record]) -> None:
-        self._is_needed = runtime.store.first_format < RELEASE_1_1
+        self._is_needed = runtime.namespace == DEFAULT and runtime.whole.first_format < RELEASE_1_1
         self.duties = [Duty(NAME, 2.0, self._step, timed=False, report=_report)] if self._is_needed else []
         self._runtime = runtime
         self._store = runtime.store
@@ -58,7 +59,7 @@ class Backfill:
         """
         if not await self._is_finished():
             return 0
-        sure = self._store.is_upgraded or not self._is_needed
+        sure = self._runtime.whole.is_upgraded or not self._is_needed
         return day_number(LATEST) + 1 if sure else day_number(self._runtime.clock() - DAY)
 
     async def _is_finished(self) -> bool:
@@ -71,7 +72,7 @@ class Backfill:
 
     async def _step(self, lease: ShardLease) -> bool:
         async with self._turn:  # A process works on one of its shards at a time.
-            if (after := lease.checkpoints.get(NAME)) == _DONE or not self._store.is_upgraded:
+            if (after := lease.checkpoints.get(NAME)) == _DONE or not self._runtime.whole.is_upgraded:
                 return False
             working, part = self._runtime.uptime(), TablePart(lease.shard, self._store.shards)
             rows = await self._store.walk(self._rebuild.table, after=after and (after,), limit=PAGE, part=part)

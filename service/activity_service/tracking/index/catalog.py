@@ -53,7 +53,7 @@ class Catalog:
         self._runtime = runtime
         self._store = runtime.store
         self.value_days = ValueDays(runtime)
-        self._seen: LRUCache[_Listing, _Sighting] = LRUCache(20_000)
+        self._seen = runtime.shared(_sightings)
 
     async def names(self) -> list[str]:
         return list(await self.coverage())
@@ -105,7 +105,7 @@ class Catalog:
                 await asyncio.gather(*itertools.starmap(self._ensure, unsure))
 
     def _seen_within(self, listing: _Listing, span: int, floor: int = 0) -> bool:
-        seen = self._seen.get(listing)
+        seen = self._seen.get((self, listing))
         if seen is None or seen.stamp < floor:
             return False
         return max(self._runtime.clock() - seen.clock, self._runtime.uptime() - seen.uptime) < span
@@ -119,7 +119,7 @@ class Catalog:
         for attempt in range(_MOST_WRITES):
             row = await self._store.get(table, key)
             if row and row["stamp"] > (floor if low else sighting.clock - ANNOUNCEMENT_LIFE):
-                self._seen[listing] = sighting._replace(stamp=row["stamp"])
+                self._seen[self, listing] = sighting._replace(stamp=row["stamp"])
                 return
             if row:
                 stamp = max(least, abs(row["stamp"]) + 2)
@@ -127,6 +127,10 @@ class Catalog:
                 stamp = sighting.clock + (2**attempt - 1) * MINUTE if attempt else least
             await self._store.write([Put(table, key, {"stamp": stamp}, stamp)])
         raise Unavailable("The store did not keep the name of an index. Try again.")
+
+
+def _sightings(_: Runtime) -> LRUCache[tuple[Catalog, _Listing], _Sighting]:
+    return LRUCache(20_000)
 
 
 def mark(table: Table, row: Row) -> Put:

@@ -9,15 +9,15 @@ from activity_service.ledger.kinds import Effects, Kind, Step
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.rebuild import Rebuild
 from activity_service.runtime import Runtime
-from activity_service.store import Delete, Put, Store, Swap
+from activity_service.store import Delete, Put, Swap, Tables
 from activity_service.times import SECOND
 from activity_service.tracking import rules
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.keys import IndexKey, expand, keying_of, keys_of, weight_of
 from activity_service.tracking.notes import KIND, Note, milestones_of
-from activity_service.tracking.outcomes import count_outcomes
-from activity_service.tracking.record import Record
+from activity_service.tracking.outcomes import Outcomes
+from activity_service.tracking.record import CANCELED, MANUAL, Record
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX
 
 _TTL_MARGIN = 60  # Seconds by which a key outlives its request, whatever the clocks say.
@@ -31,11 +31,22 @@ class Requests(Kind[Record]):
     def __init__(self, runtime: Runtime, catalog: Catalog, hand_over: Callable[[Entity], None]) -> None:
         """`hand_over` starts to give an entity that has become free to the next in its line."""
         self._shards = runtime.store.shards
+        self._outcomes = Outcomes(runtime.namespace)
         self._catalog = catalog
         self._hand_over = hand_over
 
-    def revise(self, item: Record, version: int, now: int) -> Record:
-        return rules.revise(item, version, now)
+    def revise(self, item: Record, version: int, now: int, by: str | None) -> Record:
+        return rules.revise(item, version, now, by)
+
+    def action(self, subject: str, step: Step[Record], verb: str | None) -> tuple[str, str] | None:
+        before, after = step
+        if after is None:
+            return "request.delete", subject
+        if before:
+            return (f"request.{verb or 'cancel'}", subject) if after.outcome == CANCELED else None
+        if after.retry_of:
+            return "request.retry", after.retry_of
+        return ("trigger.run", after.trigger["name"]) if after.trigger and after.trigger["type"] == MANUAL else None
 
     def expires(self, item: Record) -> int | None:
         return item.expires
@@ -53,23 +64,30 @@ class Requests(Kind[Record]):
         before, after = keying_of(steps[0].before), keying_of(steps[-1].after)
         milestones = tuple(milestone for step in steps for milestone in milestones_of(step, step is steps[-1]))
         note = Note() if before == after and not milestones else Note(before, after, milestones)
-        return IndexEffects(self._catalog, subject, note, stamp, self._shards, self._hand_over)
+        return IndexEffects(self._catalog, self._outcomes, subject, note, stamp, self._shards, self._hand_over)
 
     def restoring(self, subject: str, step: Step[Record], stamp: int) -> Effects:
         note = Note(keying_of(step.before), keying_of(step.after))
-        return IndexEffects(self._catalog, subject, note, stamp, self._shards, lambda _: None)
+        return IndexEffects(self._catalog, self._outcomes, subject, note, stamp, self._shards, lambda _: None)
 
 
 class IndexEffects(Effects):
     """New keys go in before the swap and old ones come out after it, so a committed request is always findable."""
 
     def __init__(
-        self, catalog: Catalog, uuid: str, note: Note, stamp: int, shards: int, hand_over: Callable[[Entity], None]
+        self,
+        catalog: Catalog,
+        outcomes: Outcomes,
+        uuid: str,
+        note: Note,
+        stamp: int,
+        shards: int,
+        hand_over: Callable[[Entity], None],
     ) -> None:
         self._hand_over = hand_over
         self.note = dumps(note)
         self.milestone = bool(note.milestones)
-        self._milestones = note.milestones
+        self._count = partial(outcomes.count, note.milestones)
         self._catalog = catalog
         self._stamp = stamp
         self._keys = partial(expand, uuid, note.before, shards), partial(expand, uuid, note.after, shards)
@@ -78,7 +96,7 @@ class IndexEffects(Effects):
         held, still_held = note.before and note.before.lock, note.after and note.after.lock
         self._freed = held if held != still_held else None
 
-    async def ahead(self, store: Store, entry: Put) -> None:
+    async def ahead(self, store: Tables, entry: Put) -> None:
         old, new = (dict.fromkeys(keys()) for keys in self._keys)
         added, self._removed = [key for key in new if key not in old], [key for key in old if key not in new]
         history = self._catalog.value_days.puts_for(added)
@@ -86,8 +104,8 @@ class IndexEffects(Effects):
         self._catalog.value_days.note_written(history)
         await self._catalog.announce(added)
 
-    async def behind(self, store: Store) -> None:
-        count_outcomes(self._milestones)
+    async def behind(self, store: Tables) -> None:
+        self._count()
         await store.write([Delete(REQUEST_INDEX, key, self._stamp) for key in self._removed])
         if self._freed and not await release_lock(store, self._freed):
             self.is_finished = False  # Should the hand-over be cut off, the journal's reader does it.
@@ -120,7 +138,7 @@ def put_key(key: IndexKey, stamp: int) -> Put:
     return Put(REQUEST_INDEX, key, {"stamp": stamp}, stamp, ttl)
 
 
-async def release_lock(store: Store, lock: tuple[str, str, str]) -> bool:
+async def release_lock(store: Tables, lock: tuple[str, str, str]) -> bool:
     """A lock whose holder has ended is free already. This fails if it is a successor's by now, or has a line."""
     paths, values, ticket = lock
     return await store.swap(ENTITY_LOCK, (paths, values), ticket, None) is Swap.APPLIED

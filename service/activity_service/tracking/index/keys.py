@@ -16,8 +16,8 @@ from activity_service.times import day_number
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.definitions import definition_named
 from activity_service.tracking.record import CANCELED, COMPLETE, FAILED, INITIATED, Record
+from activity_service.tracking.tables import DEADLINE
 
-DEADLINE = ",deadline"
 QUEUE_PREFIX = ",queue:"
 LEASE_PREFIX = ",lease:"
 LINE_PREFIX = ",line:"

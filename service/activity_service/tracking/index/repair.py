@@ -22,7 +22,7 @@ class Repair(Strays[Record]):
     async def settle(self, entry: Entry) -> bool:
         """Finish for a writer that crashed, lost its race, or failed to clean up. True if it had committed."""
         note = read_note(entry.note)
-        head = await self._ledger.fence(entry.subject, entry.stamp, await self._ledger.head(entry.subject))
+        head = await self.ledger.fence(entry.subject, entry.stamp, await self.ledger.head(entry.subject))
         keyings = note.before, note.after
         async with self._runtime.budgets.keys.cover(sum(map(weight_of, keyings))):
             touched = (key for keying in keyings for key in expand(entry.subject, keying, self._store.shards))

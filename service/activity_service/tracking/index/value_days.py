@@ -20,7 +20,7 @@ _MOST_REMEMBERED = 20_000
 class ValueDays:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._written: set[Key] = set()
+        self._written = runtime.shared(_written)
 
     def puts_for(self, keys: Iterable[IndexKey], *, again: bool = False) -> list[Put]:
         """They go in with the keys. Unless it is `again`, those that this process has written are left out."""
@@ -31,13 +31,13 @@ class ValueDays:
                 INDEX_HISTORY, row, {"stamp": now}, now, row[3] and max(1, row[3] - day_number(now) + 2) * DAY // SECOND
             )
             for row in rows
-            if again or row not in self._written
+            if again or (self, row) not in self._written
         ]
 
     def note_written(self, puts: Sequence[Put]) -> None:
         if len(self._written) > _MOST_REMEMBERED:
             self._written.clear()
-        self._written.update(put.key for put in puts)
+        self._written.update((self, put.key) for put in puts)
 
     async def places(self, name: str, values: tuple[str, ...], first: int, last: int) -> set[tuple[int, int]] | None:
         """Each day with a shard. None if there are so many that the list would save little."""
@@ -49,6 +49,10 @@ class ValueDays:
             end=Bound((-first,)),
         )
         return {(-row["recency"], row["shard"]) for row in rows} if len(rows) < _MOST_READ else None
+
+
+def _written(_: Runtime) -> set[tuple[ValueDays, Key]]:
+    return set()
 
 
 def _rows_of(key: IndexKey) -> list[tuple[str, int, int, int]]:

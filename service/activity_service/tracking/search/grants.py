@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from activity_service.errors import Invalid, Problem
 from activity_service.tracking.ids import read_uuid
+from activity_service.tracking.index.definitions import RECORD_FIELDS, path_of
+from activity_service.tracking.record import IN_PROGRESS, INITIATED
 from activity_service.tracking.search.query import OWN_FIELDS, Query, parse_query
 from activity_service.web.endpoints import parse_parameters
 from activity_service.web.tokens import Token
@@ -17,7 +19,7 @@ def may_read_request(token: Token, uuid: str) -> bool:
 
 
 def may_query(token: Token, query: Query) -> bool:
-    return any(_narrows(query, granted) for granted in granted_queries(token))
+    return any(_narrows(query, each) and _filters_by_sight(token, query, each) for each in granted_queries(token))
 
 
 def as_granted(query: Query, token: Token | None) -> Query:
@@ -60,3 +62,19 @@ def _narrows(query: Query, granted: Query) -> bool:
         and (not allowed.texts or frozenset() < asked.texts <= allowed.texts)
         for name, allowed in granted.conditions.items()
     )
+
+
+def _filters_by_sight(token: Token, query: Query, granted: Query) -> bool:
+    """Whether the token sees each field by which a query is narrower than its grant. Else it could guess that field."""
+    needs = [_showing(name) for name, each in query.conditions.items() if each != granted.conditions.get(name)]
+    if query.states != granted.states:
+        by_flight = (INITIATED in query.states) == (IN_PROGRESS in query.states)
+        needs.append(("state", "status", "outcome") if by_flight else ("state",))
+    if (query.first, query.last) != (granted.first, granted.last):
+        needs.append(("created",))
+    return all(any(map(token.sees, fields)) for fields in needs)
+
+
+def _showing(name: str) -> tuple[str, ...]:
+    """The fields, any one of which shows a property."""
+    return ("outcome", "status") if name == "outcome" else (name if name in RECORD_FIELDS else f"data.{path_of(name)}",)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from activity_service.runtime import Runtime
-from activity_service.store import Row, Store
+from activity_service.store import Row, Tables
 from activity_service.times import day_number
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import MAX_VALUE_BYTES
@@ -100,7 +100,7 @@ class Scanner:
 class _Round:
     """Scans from one position. They are complete up to the horizon: the earliest point at which one was cut."""
 
-    def __init__(self, store: Store, after: Position | None, size: int) -> None:
+    def __init__(self, store: Tables, after: Position | None, size: int) -> None:
         self.after = after
         self.horizon: Position | None = None
         self._store = store
