@@ -8,16 +8,20 @@ import click
 
 from activity_service import __version__
 from activity_service.cli import (
+    audit,
     cancel,
     demo,
     export,
     follow,
     import_,
+    keys,
     migrate,
     monitors,
+    namespaces,
     queues,
     reindex,
     retry,
+    roles,
     serve,
     show,
     stats,
@@ -39,5 +43,6 @@ for command in (
     *(serve.serve, migrate.migrate, follow.follow, demo.demo, export.export, import_.import_, reindex.reindex),
     *(run_command, wrap.wrap, list_requests, show.show, watch.watch, stats.stats, cancel.cancel, retry.retry),
     *(queues.queues, queues.pause, queues.resume, webhooks.webhooks, monitors.monitors),
+    *(namespaces.namespaces, keys.keys, roles.roles, audit.audit),
 ):
     main.add_command(command)

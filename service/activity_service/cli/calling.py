@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import os
+import re
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from activity_service import client
 from activity_service.cli.display import is_clean, printable
 from activity_service.client import AsyncClient
 from activity_service.client.errors import is_from_service
+from activity_service.settings import SCOPES
 
 FAILED, BAD_INPUT, NOT_FOUND, UNAVAILABLE, BUSY, NOT_ALLOWED = 1, 2, 66, 69, 75, 77  # From sysexits.h, but for two.
 _EXIT_CODES = {
@@ -30,16 +32,31 @@ _SCOPES = {
     "pause": "admin",
     "resume": "admin",
     "webhooks": "admin",
+    "keys": "admin",
+    "roles": "admin",
+    "audit": "admin",
     "monitors add": "admin",
     "monitors remove": "admin",
 }
 _FLAGS = {"display_message": "message", "timeout": "heartbeat", "Host": "url", "url": "post", "events": "event"}
+_AS_ROOT = "with a root key and no /ns/NAME in --url"
 _UNINDEXED = (
     "No request has declared an index for this query yet, and only those that do are seen. "
     "With `run`, name all of its --exclusive and --data values, or just one --data value."
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+with_scopes = click.option(
+    "--scope", "scopes", type=click.Choice(SCOPES), multiple=True, required=True, help="What it allows. Repeat it."
+)
+
+
+class ListingGroup(click.Group):
+    """Without a subcommand it runs `list`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        is_bare = not args or (args[0].startswith("-") and args[0] not in ctx.help_option_names)
+        return super().parse_args(ctx, ["list", *args] if is_bare else args)
 
 
 def with_client(command: Callable[..., Awaitable[int | None]]) -> Callable[..., None]:
@@ -80,8 +97,21 @@ def explained(error: client.ActivityError) -> str:
     """The service's messages speak of headers and fields. These speak of the command's flags."""
     context = click.get_current_context()
     if isinstance(error, client.Unauthorized) and is_from_service(error):
-        fault = "The service does not accept this key." if context.params.get("key") else "The service needs a key."
+        refused = f"The service does not accept this key: {_cause_of(error)}."
+        fault = refused if context.params.get("key") else "The service needs a key."
         return f"{fault} Pass one with --key, or set ACTIVITY_KEY."
+    if _group_of(context) == "namespaces" and error.code in ("insufficient_scope", "wrong_namespace"):
+        return "This needs a root key: one of the service's ACTIVITY_API_KEYS, with the scope admin. Pass it as --key."
+    if isinstance(error, client.WrongNamespace):
+        return f"--url names the wrong namespace: {_cause_of(error)}. {_way_to(error.namespace)}"
+    if isinstance(error, client.NamespaceDisabled):
+        return f"{printable(error.detail)} Use `namespaces enable`, {_AS_ROOT}."
+    if isinstance(error, client.NoNamespace):
+        return f"{_cause_of(error)}. `namespaces` lists them and `namespaces add` makes one, {_AS_ROOT}."
+    if isinstance(error, client.NoRootKey):
+        return f"{_cause_of(error)}. Start the service with a root key in ACTIVITY_API_KEYS."
+    if isinstance(error, client.UpgradeUnfinished):
+        return printable(re.sub(r"^\w+: it ", "This ", error.detail))
     if error.code == "insufficient_scope":
         return f"This key may not do that. Pass one with the scope {_scope_for(context)} as --key."
     if isinstance(error, client.EntityBusy):
@@ -97,8 +127,23 @@ def explained(error: client.ActivityError) -> str:
     return printable(detail.replace("Check the URL.", "Check --url."))
 
 
+def _cause_of(error: client.ActivityError) -> str:
+    """Without the header's name, and without the last sentence, which says how a program mends it."""
+    return printable(error.detail.removeprefix("Authorization: ").rsplit(". ", 1)[0].removesuffix("."))
+
+
+def _way_to(namespace: str | None) -> str:
+    if namespace is None:
+        return "Ask its admin for one, or change the /ns/NAME at the end of --url."
+    return "Leave /ns/NAME out." if namespace == "default" else f"End it with /ns/{printable(namespace)}."
+
+
+def _group_of(context: click.Context) -> str | None:
+    return context.parent.command.name if context.parent else None
+
+
 def _scope_for(context: click.Context) -> str:
-    group, name = context.parent.command.name if context.parent else "", context.command.name
+    group, name = _group_of(context), context.command.name
     return next((_SCOPES[each] for each in (f"{group} {name}", group, name) if each in _SCOPES), "read")
 
 
@@ -119,6 +164,11 @@ async def warn_about(service: AsyncClient, query: Mapping[str, object]) -> None:
     """Say why the query may find less than it should."""
     for warning in (await service.call("GET", "/v1/requests", parameters={**query, "limit": 1}))["warnings"]:
         click.echo(printable(warning), err=True)
+
+
+def time_in(text: str | None) -> str | None:
+    """A day alone stands for its start in UTC."""
+    return f"{text}T00:00Z" if re.fullmatch(r"\d{4}-\d\d-\d\d", text or "") else text
 
 
 def query_in(texts: Iterable[str]) -> dict[str, list[str]]:

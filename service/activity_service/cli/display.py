@@ -86,6 +86,10 @@ def _value_at(data: Any, path: str) -> Any:
     return data.get(path, next((value for value in inner if value is not None), None))
 
 
+def to_the_second(moment: str | None) -> str:
+    return f"{moment[:19]}Z" if moment else ""
+
+
 def span(seconds: float | None) -> str:
     if seconds is None:
         return ""
@@ -99,6 +103,11 @@ def table(
     for row in rows:
         made.add_row(*row)
     return made
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    columns = [Column(name, overflow="fold") for name in headings]
+    console().print(table(columns, ([*map(plain, row)] for row in rows)))
 
 
 def progress_bar() -> Progress:

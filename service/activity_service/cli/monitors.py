@@ -45,7 +45,7 @@ async def add(
     """Add or replace a monitor. At each tick, it expects a request that the query finds."""
     query = urlencode(pairs_in(conditions), safe="/:@")
     monitor = await service.put_monitor(name, query=query, schedule=schedule, timezone=timezone, grace=grace)
-    told = f"{name} expects a run at {_schedule_of(monitor)}. Its next check is at {_time(monitor['next_check'])}."
+    told = f"{name} expects a run at {_schedule_of(monitor)}. Its next check is at {display.to_the_second(monitor['next_check'])}."
     click.echo(json.dumps(monitor) if as_json else printable(told))
     await warn_unless_indexed(service, query)
 
@@ -66,16 +66,13 @@ async def list_monitors(service: AsyncClient, as_json: bool) -> None:
 
 
 def _row(monitor: JsonObject) -> list[Text]:
-    rest = (monitor["query"], _schedule_of(monitor), _time(monitor["last_run"]), _time(monitor["next_check"]))
+    times = (display.to_the_second(monitor[name]) for name in ("last_run", "next_check"))
+    rest = (monitor["query"], _schedule_of(monitor), *times)
     return [plain(monitor["name"]), Text(monitor["status"], _COLOURS.get(monitor["status"], "")), *map(plain, rest)]
 
 
 def _schedule_of(monitor: JsonObject) -> str:
     return f"{monitor['schedule']} ({monitor['timezone']})"
-
-
-def _time(moment: str | None) -> str:
-    return f"{moment[:19]}Z" if moment else ""
 
 
 @monitors.command()

@@ -65,11 +65,11 @@ def _keys(keys: list[JsonObject]) -> RenderableType:
 def _versions(request: Request, history: list[JsonObject]) -> RenderableType:
     """A version has a state and no status: in state 1, queued work may be running or waiting."""
     states = ("initiated", "in progress", request.outcome)
-    rows = (
-        [*map(plain, (each["version"], each["time"], states[each["state"]], each["progress"], each["display_message"]))]
-        for each in history
-    )
-    return table(["Version", "Time", "State", "Done", "Message"], rows)
+    columns = {"version": "Version", "time": "Time", "state": "State", "progress": "Done", "display_message": "Message"}
+    if any(each.get("by") for each in history):
+        columns["by"] = "By"
+    named = (each | {"state": states[each["state"]]} for each in history)
+    return table(list(columns.values()), ([plain(each.get(name)) for name in columns] for each in named))
 
 
 def _attempts(attempts: list[JsonObject]) -> RenderableType:

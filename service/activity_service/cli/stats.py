@@ -1,14 +1,13 @@
 """`stats`."""
 
 import json
-import re
 from typing import Any
 
 import click
 from rich.table import Column
 
 from activity_service.cli import display
-from activity_service.cli.calling import as_json, with_client
+from activity_service.cli.calling import as_json, time_in, with_client
 from activity_service.cli.display import table
 from activity_service.client import AsyncClient
 
@@ -26,10 +25,7 @@ _COUNTS = ("created", "succeeded", "failed", "canceled")
 @with_client
 async def stats(service: AsyncClient, as_json: bool, **span: Any) -> None:
     """Count requests and their outcomes. The table leaves out times when nothing happened."""
-    for end in ("since", "until"):
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", span[end] or ""):
-            span[end] += "T00:00Z"
-    report = await service.stats(**span)
+    report = await service.stats(**span | {end: time_in(span[end]) for end in ("since", "until")})
     if as_json:
         click.echo(json.dumps(report))
         return

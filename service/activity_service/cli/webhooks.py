@@ -8,11 +8,10 @@ from urllib.parse import urlencode
 
 import click
 from click.core import ParameterSource
-from rich.table import Column
 
 from activity_service.cli import display
 from activity_service.cli.calling import FAILED, as_json, pairs_in, warn_unless_indexed, with_client
-from activity_service.cli.display import plain, printable
+from activity_service.cli.display import printable
 from activity_service.client import AsyncClient
 from activity_service.client.models import JsonObject
 
@@ -103,18 +102,13 @@ async def list_webhooks(service: AsyncClient, as_json: bool) -> None:
             (hook["name"], "on" if hook["enabled"] else "off", _receiver_of(hook), _events_of(hook), hook["query"])
             for hook in found
         )
-        _print(("Webhook", "Status", "Tells", "Of", "Query"), list(rows))
+        display.print_table(("Webhook", "Status", "Tells", "Of", "Query"), rows)
     else:
         click.echo("There is no webhook.", err=True)
 
 
 def _events_of(hook: JsonObject) -> str:
     return ", ".join(event.removeprefix("request.") for event in hook["events"])
-
-
-def _print(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    columns = [Column(name, overflow="fold") for name in headings]
-    display.console().print(display.table(columns, ([*map(plain, row)] for row in rows)))
 
 
 @webhooks.command()

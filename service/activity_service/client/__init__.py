@@ -23,7 +23,10 @@ from activity_service.client.errors import (
     LeaseLost,
     LimitExceeded,
     LineFull,
+    NamespaceDisabled,
     NoIndex,
+    NoNamespace,
+    NoRootKey,
     NotFound,
     NotRetryable,
     SecretsErased,
@@ -32,8 +35,10 @@ from activity_service.client.errors import (
     TriggerDisabled,
     Unauthorized,
     Unavailable,
+    UpgradeUnfinished,
     UuidInUse,
     VersionMismatch,
+    WrongNamespace,
 )
 from activity_service.client.held import AsyncJob, AsyncTracked
 from activity_service.client.models import Event, Fields, Request
@@ -60,7 +65,10 @@ __all__ = [
     "LeaseLost",
     "LimitExceeded",
     "LineFull",
+    "NamespaceDisabled",
     "NoIndex",
+    "NoNamespace",
+    "NoRootKey",
     "NotFound",
     "NotRetryable",
     "Request",
@@ -72,6 +80,8 @@ __all__ = [
     "TruncatedRequest",
     "Unauthorized",
     "Unavailable",
+    "UpgradeUnfinished",
     "UuidInUse",
     "VersionMismatch",
+    "WrongNamespace",
 ]

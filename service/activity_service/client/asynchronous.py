@@ -337,6 +337,72 @@ class AsyncClient:
         """It is no error if the monitor is gone already."""
         await self._delete(_monitor(name))
 
+    def namespaces(self) -> AsyncGenerator[JsonObject]:
+        return self.items("/v1/namespaces")
+
+    async def namespace(self, name: str) -> JsonObject:
+        return dict(await self.call("GET", _namespace(name)))
+
+    async def put_namespace(self, name: str, *, enabled: bool = True) -> JsonObject:
+        """Make, disable or enable it. That needs a root key. To use it, end the client's URL with `/ns/NAME`."""
+        return dict(await self.call("PUT", _namespace(name), {"enabled": enabled}))
+
+    def api_keys(self) -> AsyncGenerator[JsonObject]:
+        """Those of the URL's namespace, without their secrets."""
+        return self.items("/v1/keys")
+
+    async def api_key(self, name: str) -> JsonObject:
+        return dict(await self.call("GET", _api_key(name)))
+
+    async def put_api_key(
+        self, name: str, *, scopes: Sequence[str], expires: datetime | str | None = None, enabled: bool = True
+    ) -> JsonObject:
+        """Make or change it. The reply has the `secret` only if this very call made it."""
+        return dict(await self.call("PUT", _api_key(name), {"scopes": scopes, "expires": expires, "enabled": enabled}))
+
+    async def delete_api_key(self, name: str) -> None:
+        """It is no error if the key is gone already."""
+        await self._delete(_api_key(name))
+
+    async def rotate_api_key(self, name: str, *, overlap: float | None = None) -> JsonObject:
+        """The key, with a new `secret`. The old one works for `overlap` more seconds: by default, an hour."""
+        return dict(await self.call("POST", f"{_api_key(name)}/rotate", {"overlap": overlap}))
+
+    def roles(self) -> AsyncGenerator[JsonObject]:
+        return self.items("/v1/roles")
+
+    async def role(self, name: str) -> JsonObject:
+        return dict(await self.call("GET", _role(name)))
+
+    async def put_role(self, name: str, *, claim: str, value: str, scopes: Sequence[str]) -> JsonObject:
+        """Make or replace it."""
+        return dict(await self.call("PUT", _role(name), {"claim": claim, "value": value, "scopes": scopes}))
+
+    async def delete_role(self, name: str) -> None:
+        """It is no error if the role is gone already."""
+        await self._delete(_role(name))
+
+    def audit(self) -> AsyncGenerator[JsonObject]:
+        """Who did what in the URL's namespace, newest first."""
+        return self.items("/v1/audit")
+
+    async def me(self) -> JsonObject:
+        """The caller's `name`, `scopes` and `namespaces`."""
+        return dict(await self.call("GET", "/v1/me"))
+
+    async def create_token(
+        self,
+        sub: str,
+        *,
+        topics: Sequence[str] = (),
+        set: Sequence[str] = (),
+        fields: Sequence[str] | None = None,
+        ttl: int | None = None,
+    ) -> JsonObject:
+        """A `token` for the user `sub` in the URL's namespace, and when it `expires`."""
+        terms = {"sub": sub, "topics": topics, "set": set, "fields": fields, "ttl": ttl}
+        return dict(await self._transport.call("POST", "/v1/tokens", terms, repeatable=True))
+
 
 async def retry_once(client: AsyncClient, uuid: Id, secrets: JsonObject | None) -> tuple[Request, bool]:
     """The retry, and whether this call made it. A try whose reply was lost is taken to have made it."""
@@ -421,6 +487,18 @@ def _webhook(name: str) -> str:
 
 def _monitor(name: str) -> str:
     return f"/v1/monitors/{segment(name)}"
+
+
+def _namespace(name: str) -> str:
+    return f"/v1/namespaces/{segment(name)}"
+
+
+def _api_key(name: str) -> str:
+    return f"/v1/keys/{segment(name)}"
+
+
+def _role(name: str) -> str:
+    return f"/v1/roles/{segment(name)}"
 
 
 def _queue(name: str) -> str:

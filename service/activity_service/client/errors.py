@@ -41,7 +41,22 @@ class Forbidden(ActivityError):
     pass
 
 
+class WrongNamespace(Forbidden):
+    @property
+    def namespace(self) -> str | None:
+        """The one that the key or the user token belongs to. None for a token from the company's sign-in."""
+        return self.problem.get("namespace")
+
+
+class NamespaceDisabled(Forbidden):
+    pass
+
+
 class NotFound(ActivityError):
+    pass
+
+
+class NoNamespace(NotFound):
     pass
 
 
@@ -93,6 +108,14 @@ class SecretsErased(Conflict):
     pass
 
 
+class NoRootKey(Conflict):
+    pass
+
+
+class UpgradeUnfinished(Conflict):
+    pass
+
+
 class VersionMismatch(Conflict):
     pass
 
@@ -122,6 +145,11 @@ _BY_CODE = {
     "trigger_disabled": TriggerDisabled,
     "not_retryable": NotRetryable,
     "secrets_erased": SecretsErased,
+    "wrong_namespace": WrongNamespace,
+    "namespace_disabled": NamespaceDisabled,
+    "no_namespace": NoNamespace,
+    "no_root_key": NoRootKey,
+    "upgrade_unfinished": UpgradeUnfinished,
 }
 _BY_STATUS = {
     400: Invalid,

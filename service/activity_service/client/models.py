@@ -83,6 +83,8 @@ class Request(Struct, frozen=True, kw_only=True):
     retry_of: str | None = None
     priority: int | float | None = None
     lease: JsonObject | None = None
+    created_by: str | None = None
+    ended_by: str | None = None
     document: JsonObject
     """The reply itself, with any field that a later service has added."""
 
