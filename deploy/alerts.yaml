@@ -42,35 +42,35 @@ groups:
       # The second half catches a series that begins with its first failure, which increase() does not see.
       - alert: ActivityRequestsFailing
         expr: |
-          sum by (queue) (
+          sum by (namespace, queue) (
             increase(activity_requests_ended_total{outcome="failed"}[15m]) > 0
             or (activity_requests_ended_total{outcome="failed"} > 0 unless activity_requests_ended_total offset 15m)
           )
         labels: {severity: warning}
         annotations:
-          summary: "Requests failed{{ with $labels.queue }} in the queue {{ . }}{{ end }}."
+          summary: "Requests failed{{ with $labels.queue }} in the queue {{ . }}{{ end }}{{ with $labels.namespace }} (in {{ . }}){{ end }}."
 
       - alert: ActivityQueueStuck
         expr: |
-          max by (queue) (activity_queue_oldest_ready_seconds) > 900
-            unless max by (queue) (activity_queue_paused) == 1
+          max by (namespace, queue) (activity_queue_oldest_ready_seconds) > 900
+            unless max by (namespace, queue) (activity_queue_paused) == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "A job in the queue {{ $labels.queue }} has waited over 15 minutes for a worker."
+          summary: "A job in the queue {{ $labels.queue }} has waited over 15 minutes for a worker{{ with $labels.namespace }} (in {{ . }}){{ end }}."
 
       - alert: ActivityQueueLeftPaused
-        expr: max by (queue) (activity_queue_paused) == 1
+        expr: max by (namespace, queue) (activity_queue_paused) == 1
         for: 24h
         labels: {severity: warning}
         annotations:
-          summary: "The queue {{ $labels.queue }} has been paused for a day."
+          summary: "The queue {{ $labels.queue }} has been paused for a day{{ with $labels.namespace }} (in {{ . }}){{ end }}."
 
       - alert: ActivityWebhookBehind
         expr: |
-          max by (webhook) (activity_webhook_backlog) > 0
-            unless sum by (webhook) (rate(activity_webhook_tries_total{result="delivered"}[15m])) > 0
+          max by (namespace, webhook) (activity_webhook_backlog) > 0
+            unless sum by (namespace, webhook) (rate(activity_webhook_tries_total{result="delivered"}[15m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "The webhook {{ $labels.webhook }} has deliveries pending, and none gets through."
+          summary: "The webhook {{ $labels.webhook }} has deliveries pending, and none gets through{{ with $labels.namespace }} (in {{ . }}){{ end }}."

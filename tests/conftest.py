@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import signal
 import sys
 from contextlib import AsyncExitStack
 
@@ -22,6 +23,11 @@ pytest_plugins = [f"tests.support.{name}" for name in ("alone", "browser", "cass
 
 TICK_SCALE = 0.25
 """For instances in the tests' own process. Those in a process of their own keep the real ticks."""
+
+
+def pytest_configure():
+    """A shell's background job ignores Ctrl-C, and would pass that on to the programs that tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():

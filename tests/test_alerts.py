@@ -74,8 +74,11 @@ CASES = {
         [({"webhook": "dead"}, "The webhook dead has deliveries pending, and none gets through.")],
     ),
     "ActivityQueueLeftPaused": (
-        {'activity_queue_paused{queue="a"}': "1x1500", 'activity_queue_paused{queue="b"}': "0x1000 1x500"},
-        [({"queue": "a"}, "The queue a has been paused for a day.")],
+        {
+            'activity_queue_paused{namespace="pay",queue="a"}': "1x1500",
+            'activity_queue_paused{queue="b"}': "0x1000 1x500",
+        },
+        [({"namespace": "pay", "queue": "a"}, "The queue a has been paused for a day (in pay).")],
     ),
 }
 

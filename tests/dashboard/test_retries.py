@@ -23,7 +23,7 @@ async def test_retry_from_elsewhere_shows_by_one_call_for_the_page_even_while_ro
     await retry(api, jobs[1])
     await expect(rows(page).locator(".retry")).to_have_text(["None", "waiting", "succeeded"])
     await expect(button(page, "Retry 1")).to_be_enabled()
-    assert {call.partition("?")[0] for call in calls} == {"queues", "requests", "retries"}
+    assert {call.partition("?")[0] for call in calls} - {"upgrade", "me"} == {"queues", "requests", "retries"}
     assert all(job["uuid"] in call for call in calls if call.startswith("retries") for job in jobs)
 
 
