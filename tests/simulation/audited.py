@@ -15,7 +15,7 @@ from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
 from tests.simulation.features.tracking.index import NEVER_TOO_LITTLE, expiry_of, keys_of
 from tests.simulation.features.tracking.sightings import COMPLETE
 from tests.simulation.features.tracking.writes import ONE_IN_FLIGHT
-from tests.simulation.history import Violation
+from tests.simulation.history import Violation, owner_of, owner_of_row, stored_as
 
 NONE_BEHIND_THE_READER = "no write commits once the followers have passed its entry"
 TIMED_BY_THE_READER = "a pending delivery has had a timer once the followers have passed its event"
@@ -64,7 +64,7 @@ class AuditedEngine(Engine):
             if row and row["stamp"] <= mutation.stamp:
                 key = tuple(mutation.key)
                 self._deleted[key] = row["stamp"]
-                if key in self._keys_due(row["uuid"]):
+                if key in self._keys_due(_request_of(row)):
                     self._report(NEVER_TOO_LITTLE, f"{key} was deleted from under its request")
 
     def lose_keys(self, random):
@@ -78,7 +78,7 @@ class AuditedEngine(Engine):
         """As when someone deletes them by hand, so that a write at their row's stamp is in vain. Returns how many."""
         hidden = self._doom_keys(random)
         for row in hidden:
-            stamp = max(row["stamp"], (self.get(REQUEST, (row["uuid"],)) or row)["stamp"])
+            stamp = max(row["stamp"], (self.get(REQUEST, (_request_of(row),)) or row)["stamp"])
             super().write([Delete(REQUEST_INDEX, REQUEST_INDEX.key_of(row), stamp)])
         return len(hidden)
 
@@ -96,7 +96,7 @@ class AuditedEngine(Engine):
         doomed = random.sample(rows, min(len(rows), random.randint(1, 8)))
         for row in doomed:
             self._lost.add(REQUEST_INDEX.key_of(row))
-            self._history.keys_lost.setdefault(row["uuid"], self._clock())
+            self._history.keys_lost.setdefault(_request_of(row), self._clock())
         return doomed
 
     def _erase(self, name, key):
@@ -109,7 +109,7 @@ class AuditedEngine(Engine):
                 self._report(NEVER_TOO_LITTLE, f"version {record['version']} was committed without {key}")
         self._holders.pop(uuid, None)
         if record.get("exclusive") and record.get("state") != COMPLETE and "blocked" not in record:
-            entity = record["data"]["entity"]["name"]
+            entity = owner_of(uuid)[0], record["data"]["entity"]["name"]
             if entity in self._holders.values():
                 self._report(ONE_IN_FLIGHT, f"{uuid} took {entity}, and the holders were {self._holders}")
             self._holders[uuid] = entity
@@ -121,7 +121,7 @@ class AuditedEngine(Engine):
             self._report(NONE_BEHIND_THE_READER, f"{uuid} was committed at {stamp}, behind {read_through}")
 
     def _note_delivery(self, put):
-        identity = put.key[-1]
+        identity = owner_of(put.key[0])[0], put.key[-1]
         if put.table is DELIVERY_TIMER:
             self._timed.add(identity)
             self._untimed.pop(identity, None)
@@ -134,7 +134,9 @@ class AuditedEngine(Engine):
             delivery, event = json.loads(self.get(DELIVERY, key)["document"]), -key[2]
             if not delivery.get("due"):
                 del self._untimed[identity]
-            elif self._shard_of[delivery["request"]["uuid"], event] == shard and event <= self._read_through[shard]:
+                continue
+            subject = stored_as(identity[0], delivery["request"]["uuid"])
+            if self._shard_of[subject, event] == shard and event <= self._read_through[shard]:
                 del self._untimed[identity]
                 if not self._history.had_wrong_clock:
                     self._report(TIMED_BY_THE_READER, f"{identity} has none, behind {self._read_through[shard]}")
@@ -143,7 +145,21 @@ class AuditedEngine(Engine):
         record = self._records.get(uuid)
         if not record or 0 < expiry_of(record) <= self._clock() + self._history.clock_error:
             return []
-        return sorted(keys_of(record, self._shards))
+        return sorted(_stored_key(owner_of(uuid)[0], *key) for key in keys_of(record, self._shards))
 
     def _report(self, rule, detail):
         self.violations.append(Violation(rule, f"at {self._clock()}, {detail}"))
+
+
+def _request_of(row):
+    """The key of the row to which an index key leads."""
+    namespace, own = owner_of_row(row)
+    return stored_as(namespace, own["uuid"])
+
+
+def _stored_key(namespace, name, *rest):
+    """The deadlines of all namespaces share their partitions."""
+    *middle, uuid, expires = rest
+    if name == ",deadline":
+        return name, *middle, stored_as(namespace, uuid), expires
+    return stored_as(namespace, name), *rest

@@ -9,7 +9,11 @@ from uuid import UUID
 from msgspec.structs import replace
 
 from activity_service.feeds.fanout import FanOut
+from activity_service.feeds.tables import FEED_ENTRY
+from activity_service.followers.rounds import Marker
 from activity_service.followers.sweep import Sweep
+from activity_service.journal import audit
+from activity_service.journal.reader import JournalReader
 from activity_service.ledger.heads import Lineage
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.locks import Locks, Taken
@@ -25,10 +29,12 @@ from activity_service.notifications.webhooks import Subscription
 from activity_service.queues import leasing, retries, schedules
 from activity_service.queues.pauses import Pauses
 from activity_service.runtime import Runtime
+from activity_service.service import Service
 from activity_service.settings import Settings
 from activity_service.statistics import counting
 from activity_service.statistics.sums import Sums
 from activity_service.store import Swap
+from activity_service.store.namespaced import NamespacedStore
 from activity_service.times import day_number
 from activity_service.tracking import rules, work
 from activity_service.tracking.deadlines import Deadlines
@@ -371,3 +377,46 @@ def open_minute_remembered_as_settled(patch):
         return of(sums, step, finer, first, moment, counted)
 
     patch.setattr(Sums, "of", hasty)
+
+
+def audit_not_stored_by_a_follower(patch):
+    begin = JournalReader.__init__
+
+    def forgetful(reader, runtime, journal, *rest):
+        journal = copy.copy(journal)
+        journal.store_audit = _nothing
+        begin(reader, runtime, journal, *rest)
+
+    patch.setattr(JournalReader, "__init__", forgetful)
+
+
+def audit_stored_again_under_a_new_id(patch):
+    puts_of, numbers = audit.puts_of, itertools.count()
+    patch.setattr(audit, "puts_of", lambda actions, stamp, _, now: puts_of(actions, stamp, str(next(numbers)), now))
+
+
+def feed_entries_stored_without_their_prefix(patch):
+    place = NamespacedStore._place
+
+    def bare(store, table, key):
+        return (table, key) if table.name == FEED_ENTRY.name else place(store, table, key)
+
+    patch.setattr(NamespacedStore, "_place", bare)
+
+
+def entries_handed_to_the_wrong_namespace(patch):
+    consume = Service._consume
+
+    def all_to_the_first(service, shard, entries, through):
+        moved = [dataclasses.replace(entry, namespace=entries[0].namespace) for entry in entries]
+        return consume(service, shard, moved, through)
+
+    patch.setattr(Service, "_consume", all_to_the_first)
+
+
+def namespaces_counted_together(patch):
+    patch.setattr(counting, "qualified", lambda _, queue: queue)
+
+
+def namespace_never_marked_awake(patch):
+    patch.setattr(Marker, "__call__", _nothing)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from tests.simulation import breakages
 from tests.simulation.audited import NONE_BEHIND_THE_READER, TIMED_BY_THE_READER
+from tests.simulation.features.audit import AUDITED_ONCE, EACH_ACTION_AUDITED
 from tests.simulation.features.deliveries import EACH_ATTEMPT_DELIVERED, Deliveries
 from tests.simulation.features.failures import FAILURES_FOUND, NEVER_STALE, ONE_RETRY, PAUSE_HOLDS, Failures
 from tests.simulation.features.feeds import EACH_POST_ONCE, Feeds
@@ -26,7 +27,13 @@ from tests.simulation.features.tracking.writes import (
     ONE_IN_FLIGHT,
 )
 from tests.simulation.features.triggers import ONE_RUN_A_TICK, Triggers
-from tests.simulation.features.webhooks import EACH_EVENT_DELIVERED, NO_EVENT_INVENTED, ONE_ID, Webhooks
+from tests.simulation.features.webhooks import (
+    EACH_EVENT_DELIVERED,
+    NO_EVENT_INVENTED,
+    ONE_ID,
+    RETRIED_ON_TIME,
+    Webhooks,
+)
 from tests.simulation.stage import NO_CRASH
 
 
@@ -34,6 +41,8 @@ class Bug(NamedTuple):
     feature: type
     plant: Callable
     rules: set[str]
+    namespaces: int
+    """The fewest that must play."""
 
 
 _BY_FEATURE = {
@@ -79,6 +88,7 @@ _BY_FEATURE = {
         (breakages.rows_of_a_query_remembered, {NEVER_STALE}),
         (breakages.each_retry_under_a_new_uuid, {ONE_RETRY}),
         (breakages.pause_not_checked_after_the_take, {PAUSE_HOLDS}),
+        (breakages.audit_not_stored_by_a_follower, {EACH_ACTION_AUDITED}),
     ],
     Lines: [
         (breakages.turn_given_without_the_ticket, {ONE_HOLDER, ONE_IN_FLIGHT}),
@@ -86,6 +96,7 @@ _BY_FEATURE = {
         (breakages.plain_post_blind_to_the_line, {NO_JUMPING}),
         (breakages.replacement_left_in_line, {REPLACE_GOES_FIRST}),
         (breakages.hand_over_not_finished_by_a_follower, {LINE_MOVES}),
+        (breakages.audit_stored_again_under_a_new_id, {AUDITED_ONCE}),
     ],
     Webhooks: [
         (breakages.deliveries_not_made_from_the_journal, {EACH_EVENT_DELIVERED}),
@@ -101,4 +112,17 @@ _BY_FEATURE = {
         (breakages.miss_not_recorded, {MISS_RECORDED}),
     ],
 }
-BUGS = {plant.__name__: Bug(feature, plant, rules) for feature, bugs in _BY_FEATURE.items() for plant, rules in bugs}
+_IN_TWO_NAMESPACES = {
+    Feeds: [
+        (breakages.feed_entries_stored_without_their_prefix, {EACH_POST_ONCE}),
+        (breakages.entries_handed_to_the_wrong_namespace, {EACH_POST_ONCE}),
+    ],
+    Queues: [(breakages.namespaces_counted_together, {COUNTS_EXACT})],
+    Webhooks: [(breakages.namespace_never_marked_awake, {RETRIED_ON_TIME})],
+}
+BUGS = {
+    plant.__name__: Bug(feature, plant, rules, namespaces)
+    for namespaces, by_feature in ((1, _BY_FEATURE), (2, _IN_TWO_NAMESPACES))
+    for feature, bugs in by_feature.items()
+    for plant, rules in bugs
+}

@@ -3,16 +3,36 @@
 import hashlib
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 NO_ANSWER = 0
+DEFAULT = "default"
+
+
+def stored_as(namespace, text):
+    return text if namespace == DEFAULT else f"\0{namespace}\0{text}"
+
+
+def owner_of(stored):
+    """The namespace and the text."""
+    return tuple(stored[1:].split("\0", 1)) if stored.startswith("\0") else (DEFAULT, stored)
+
+
+def owner_of_row(row):
+    """The namespace, and the row without its prefix, whichever column has that."""
+    for column, value in row.items():
+        if isinstance(value, str) and value.startswith("\0") and column != "key_value":
+            namespace, text = owner_of(value)
+            return namespace, row | {column: text}
+    return DEFAULT, row
 
 
 @dataclass(eq=False)
 class Call:
     """Times are microseconds on the clients' one clock, which never gives the same time twice."""
 
+    namespace: str
     operation: Any
     began: int
     ended: int = 0
@@ -33,7 +53,7 @@ class Call:
         return self.ended if self.acknowledged or self.refused else math.inf
 
     def __str__(self):
-        return f"[{self.began}..{self.ended}] {self.operation} -> {self.status or 'no answer'}"
+        return f"[{self.began}..{self.ended}] {self.namespace}: {self.operation} -> {self.status or 'no answer'}"
 
 
 @dataclass
@@ -55,6 +75,12 @@ class History:
 
     def __post_init__(self):
         self.clock_error = max(self.clock_error, self.skew)
+
+    def within(self, namespace, calls):
+        """As it stands now, for the checks of one namespace."""
+        mistimed = {text for owner, text in map(owner_of, self.mistimed) if owner == namespace}
+        lost = {owner_of(uuid)[1]: when for uuid, when in self.keys_lost.items() if owner_of(uuid)[0] == namespace}
+        return replace(self, calls=calls, mistimed=mistimed, keys_lost=lost)
 
     @property
     def had_wrong_clock(self):
@@ -85,6 +111,12 @@ class Dump(NamedTuple):
     shards: int
     began: int
     ended: int
+
+    def within(self, namespace):
+        owned = {name: map(owner_of_row, rows) for name, rows in self.rows.items()}
+        return self._replace(
+            rows={name: [row for owner, row in rows if owner == namespace] for name, rows in owned.items()}
+        )
 
     def requests(self):
         return {row["uuid"]: json.loads(row["document"]) for row in self.rows["request"] if row["document"]}

@@ -19,10 +19,11 @@ PINS = json.loads(_FILE.read_text())
 
 def catching_seeds(name):
     """Usual seeds that between them break all of the bug's rules, or None. Its pinned seeds are tried first."""
-    feature, plant, unbroken = BUGS[name]
+    feature, plant, unbroken, namespaces = BUGS[name]
     pinned, catching = PINS.get(name, ()), []
-    seeds = [seed for seed in USUAL_SEEDS if feature in plot_of(seed).features]
-    seeds.sort(key=lambda seed: (seed not in pinned, len(plot_of(seed).features)))  # Small casts are the quickest.
+    plots = {seed: plot_of(seed) for seed in USUAL_SEEDS}
+    seeds = [seed for seed, plot in plots.items() if feature in plot.features and len(plot.namespaces) >= namespaces]
+    seeds.sort(key=lambda seed: (seed not in pinned, len(plots[seed].features)))  # Small casts are the quickest.
     with pytest.MonkeyPatch.context() as patch:
         plant(patch)
         for seed in seeds:

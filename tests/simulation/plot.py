@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from random import Random
 
 from tests.simulation.features import all_features
+from tests.simulation.features.audit import Audit
 from tests.simulation.features.deliveries import Deliveries
 from tests.simulation.features.failures import Failures
 from tests.simulation.features.feeds import Feeds
@@ -16,6 +17,7 @@ from tests.simulation.features.queues import Queues
 from tests.simulation.features.tracking import Tracking
 from tests.simulation.features.triggers import Triggers
 from tests.simulation.features.webhooks import Webhooks
+from tests.simulation.history import DEFAULT
 
 USUAL_SEEDS = range(54)
 """Those that CI runs."""
@@ -32,6 +34,8 @@ _CASTS = 6 * (
 _ALL_PLAY_EVERY = 20
 QUICK_SEED = _ALL_PLAY_EVERY - 1
 """The first in which all features play. The quick tests run only this one."""
+_PAIRS = ((DEFAULT, "blue"), ("blue", "green"))
+_PAIRED_EVERY = 3
 
 
 class Upset(enum.Enum):
@@ -45,6 +49,8 @@ class Upset(enum.Enum):
 @dataclass(frozen=True)
 class Plot:
     features: tuple
+    namespaces: tuple[str, ...]
+    """The features play in all of them at once."""
     upsets: tuple[Upset, ...]
     acts: int
     """Days pass between them."""
@@ -54,11 +60,13 @@ class Plot:
 
 def plot_of(seed):
     random = Random(f"{seed}/plot")
-    features = _CASTS[seed % len(_CASTS)] if (seed + 1) % _ALL_PLAY_EVERY else tuple(all_features())
+    features = (*_CASTS[seed % len(_CASTS)], Audit) if (seed + 1) % _ALL_PLAY_EVERY else tuple(all_features())
     # A value that has been gone for a day starts again at version 1, which Live would take for a step back.
     acts = 1 if Live in features else random.choice((1, 1, 2))
     upsets = tuple(upset for upset in Upset if random.random() < 0.3)
-    return Plot(features, upsets, acts, (14 if Tracking in features else 24) / acts)
+    namespaces = (DEFAULT,) if (seed + 1) % _PAIRED_EVERY else _PAIRS[seed // _PAIRED_EVERY % len(_PAIRS)]
+    seconds = (14 if Tracking in features else 24) * (1 if len(namespaces) == 1 else 0.6)
+    return Plot(features, namespaces, upsets, acts, seconds / acts)
 
 
 def seeds_in(text):

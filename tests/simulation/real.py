@@ -119,9 +119,9 @@ class RealCluster(Stage):
     def store(self):
         return self._store
 
-    async def send(self, operation, random):
+    async def send(self, call, random):
         try:
-            return await operation.over_http(random.choice(self.instances).session)
+            return await call.operation.over_http(random.choice(self.instances).session)
         except aiohttp.ClientError as error:
             raise ConnectionError from error
 

@@ -10,14 +10,17 @@ from functools import partial
 import msgspec
 from structlog.testing import capture_logs
 
+from activity_service.access.namespaces import Namespace
+from activity_service.actors import Actor
 from activity_service.errors import Problem
+from activity_service.ledger.preconditions import ANY_VERSION
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
 from activity_service.tables import TABLES
 from activity_service.times import DAY, SECOND, micros
 from tests.simulation.audited import AuditedEngine
-from tests.simulation.history import Violation
+from tests.simulation.history import DEFAULT, Violation
 from tests.simulation.plot import Upset, plot_of
 from tests.simulation.receivers import SimulatedPoster
 from tests.simulation.stage import NO_CRASH, Stage, play
@@ -30,6 +33,7 @@ _MINUTE, _HOUR = 60, 3600
 _CLOCK_JUMPS = (4, 90, _HOUR, 7 * _HOUR)
 _TWO_SWEEPS = 40
 _TAKEOVER = 10 * SECOND
+_CALLER = Actor("key:client")
 
 
 class Instance:
@@ -42,18 +46,19 @@ class Instance:
         self.clock_error = 0
         self.store = UnreliableStore(cluster.engine, cluster.info, cluster.weather, self)
         self.service = Service(Runtime(self.store, cluster.settings, self._clock, random))
-        self.service.notifications.senders.poster = SimulatedPoster(cluster.receivers, cluster.weather, self.store)
+        poster = SimulatedPoster(cluster.receivers, cluster.weather, self.store)
+        self.service.notifications.senders.poster.post = poster.post  # All namespaces share that one.
         self._context.run(self.service.start)
 
     def _clock(self):
         return self._cluster.clock() + self._offset + self.clock_error
 
-    async def serve(self, operation):
+    async def serve(self, call):
         """As in the server, a client that hangs up cancels its handler."""
         if self.store.dead:
             raise ConnectionRefusedError
-        handler = self._context.run(self.service.runtime.tasks.spawn, self._handle(operation))
-        self._cluster.handlers[id(operation)] = self, handler
+        handler = self._context.run(self.service.runtime.tasks.spawn, self._handle(call), _CALLER)
+        self._cluster.handlers[call] = self, handler
         try:
             return await asyncio.shield(handler)
         except asyncio.CancelledError:
@@ -62,9 +67,9 @@ class Instance:
             handler.cancel()
             raise
 
-    async def _handle(self, operation):
+    async def _handle(self, call):
         try:
-            status, reply = await operation.direct(self.service)
+            status, reply = await call.operation.direct(self.service.of(call.namespace))
         except Problem as problem:
             status, reply = problem.status, {"code": problem.code, **problem.members}
         except Exception:
@@ -92,10 +97,16 @@ class SimulatedCluster(Stage):
         self._loop = asyncio.get_running_loop()
         super().__init__(seed, self.clock, skew=0)
         self._plot = plot
+        self.namespaces = plot.namespaces
         random = self._random = self.random("cluster")
         settle_time, clock_skew = random.choice(((5, 1), (2, 1), (1, 0.4)))
         sweep_interval = 5 if Upset.LOST_KEYS in plot.upsets else random.choice((5, 30))
-        self.settings = Settings(settle_time=settle_time, clock_skew=clock_skew, sweep_interval=sweep_interval)
+        self.settings = Settings(
+            settle_time=settle_time,
+            clock_skew=clock_skew,
+            sweep_interval=sweep_interval,
+            api_keys="admin:simulated-root-key",
+        )
         # Stamps may run a few microseconds ahead of any clock.
         self.history.skew = self.history.clock_error = micros(clock_skew) // 2 + 1000
         self.weather = Weather(self.random("weather"), settle_time, clock_skew)
@@ -116,11 +127,17 @@ class SimulatedCluster(Stage):
     def store(self):
         return UnreliableStore(self.engine, self.info, self._inspection, None)
 
-    async def send(self, operation, random):
-        return await random.choice(self._instances).serve(operation)
+    async def make_namespaces(self):
+        known = self._instances[0].service.namespaces
+        for name in self.namespaces:
+            if name != DEFAULT:
+                await known.put(name, lambda *_, name=name: Namespace(name=name), ANY_VERSION)
+
+    async def send(self, call, random):
+        return await random.choice(self._instances).serve(call)
 
     def may_have_lost_reply(self, call):
-        instance, handler = self.handlers[id(call.operation)]
+        instance, handler = self.handlers[call]
         return instance.store.dead or (not call.status and handler.done() and not handler.cancelled())
 
     def ambush(self, subject, window):
@@ -255,6 +272,7 @@ def simulate(seed):
     with capture_logs() as lines, asyncio.Runner(loop_factory=VirtualLoop) as runner:
         cluster = runner.run(start())
         with closing(cluster), closing(runner):
+            runner.run(cluster.make_namespaces())
             outcome = runner.run(play(cluster, plot.features))
             runner.run(cluster.stop())
             outcome.figures.update(cluster.weather.met)

@@ -11,7 +11,7 @@ from uuid import UUID
 from activity_service.tables import TABLES
 from activity_service.times import SECOND
 from activity_service.tracking.api.shapes import show
-from tests.simulation.history import Call, Dump, History, Violation
+from tests.simulation.history import DEFAULT, Call, Dump, History, Violation, stored_as
 
 NO_CRASH = "no call or chore crashes"
 
@@ -27,7 +27,8 @@ class Operation(ABC):
     streams = False
 
     @abstractmethod
-    async def direct(self, service): ...
+    async def direct(self, service):
+        """`service` has the features of one namespace on one instance."""
 
     @abstractmethod
     async def over_http(self, session):
@@ -44,11 +45,11 @@ def shown(service, record):
 
 
 def new_uuid(random):
-    return str(UUID(int=random.getrandbits(128), version=4))
+    return str(UUID(int=random.uuids.getrandbits(128), version=4))
 
 
 class Feature(ABC):
-    """One feature's actors and checks, made anew for each run."""
+    """One feature's actors and checks, made anew for each run and namespace. Its `stage` is a `Scene`."""
 
     def __init__(self, stage):
         self.stage = stage
@@ -76,6 +77,7 @@ class Stage(ABC):
     rest = 0.4
     """The most seconds that an actor should wait between its calls."""
     receivers_url = "http://receivers.invalid"
+    namespaces = (DEFAULT,)
 
     def __init__(self, seed, clock, skew):
         self.seed = seed
@@ -88,7 +90,7 @@ class Stage(ABC):
         self._luck = self.random("calls")
 
     @abstractmethod
-    async def send(self, operation, random):
+    async def send(self, call, random):
         """Make the call on any instance. Raises `ConnectionError` if that one is dead, or dies."""
 
     @abstractmethod
@@ -115,11 +117,6 @@ class Stage(ABC):
     async def pass_time(self, seconds):
         """Skip this much time, if the stage can, and give the followers a while to do what is due."""
 
-    def listen(self, name, receiver):
-        """Returns the URL for a webhook."""
-        self.receivers[name] = receiver
-        return f"{self.receivers_url}/{name}"
-
     async def interval(self):
         """Let time pass after an act. False if that was the last."""
         return False
@@ -140,13 +137,11 @@ class Stage(ABC):
         self._last = max(self._last + 1, self._clock())
         return self._last
 
-    async def call(self, operation, patience=_PATIENCE):
-        """Make a call and record it. After `patience` seconds the client hangs up."""
-        call = Call(operation, self.now())
+    async def make(self, call, patience):
         self.history.calls.append(call)
         try:
             async with asyncio.timeout(patience):
-                call.status, call.reply = await self.send(operation, self._luck)
+                call.status, call.reply = await self.send(call, self._luck)
         except TimeoutError:
             call.reply = "hung up"
         except ConnectionError:
@@ -158,6 +153,47 @@ class Stage(ABC):
         began = self.now()
         rows = {table.name: [row async for row in self.store.walk_all(table, 1000)] for table in dumped_tables()}
         return Dump(rows, self.store.shards, began, self.now())
+
+
+class Scene:
+    """The stage as the features of one namespace see it: with their own calls and rows, and no others."""
+
+    def __init__(self, stage, namespace):
+        self.namespace = namespace
+        self._stage = stage
+        self._calls = []
+
+    def __getattr__(self, name):
+        return getattr(self._stage, name)
+
+    @property
+    def history(self):
+        return self._stage.history.within(self.namespace, self._calls)
+
+    def random(self, purpose):
+        """An actor draws the same uuids in each namespace, but does other things with them."""
+        random = self._stage.random(f"{self.namespace}/{purpose}")
+        random.uuids = self._stage.random(purpose)
+        return random
+
+    async def call(self, operation, patience=_PATIENCE):
+        """Make a call and record it. After `patience` seconds the client hangs up."""
+        self._calls.append(call := Call(self.namespace, operation, self.now()))
+        return await self._stage.make(call, patience)
+
+    async def dump(self):
+        return (await self._stage.dump()).within(self.namespace)
+
+    def ambush(self, subject, window):
+        self._stage.ambush(stored_as(self.namespace, subject), window)
+
+    def dying_after_commit(self, subject):
+        return self._stage.dying_after_commit(stored_as(self.namespace, subject))
+
+    def listen(self, name, receiver):
+        """Returns the URL for a webhook."""
+        self.receivers[f"{self.namespace}.{name}"] = receiver
+        return f"{self.receivers_url}/{self.namespace}.{name}"
 
 
 def dumped_tables():
@@ -176,7 +212,8 @@ class Outcome:
 
 
 async def play(stage, feature_types):
-    features = [feature_type(stage) for feature_type in feature_types]
+    scenes = [Scene(stage, namespace) for namespace in stage.namespaces]
+    features = [feature_type(scene) for feature_type in feature_types for scene in scenes]
     history = stage.history
     violations = await _act(stage, features)
     while await stage.interval():
@@ -187,7 +224,7 @@ async def play(stage, feature_types):
         await feature.last_look()
     violations += _crashes(history)
     for feature in features:
-        violations += feature.check_history(history)
+        violations += _placed(feature, feature.check_history(feature.stage.history))
     figures = sum((feature.figures for feature in features), Counter())
     return Outcome(history, violations, figures, history.calmed, history.repaired)
 
@@ -209,10 +246,16 @@ async def _left_unrepaired(stage, features):
     give_up = stage.now() + _REPAIR_TIME
     while True:
         dump = await stage.dump()
-        violations = [violation for feature in features for violation in feature.check_tables(dump)]
+        views, violations = {namespace: dump.within(namespace) for namespace in stage.namespaces}, []
+        for feature in features:
+            violations += _placed(feature, feature.check_tables(views[feature.stage.namespace]))
         if not violations or dump.ended > give_up:
             return violations
         await asyncio.sleep(_BETWEEN_DUMPS)
+
+
+def _placed(feature, violations):
+    return [Violation(rule, f"in {feature.stage.namespace}, {detail}") for rule, detail in violations]
 
 
 def _crashes(history):

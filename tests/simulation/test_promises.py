@@ -8,7 +8,8 @@ from functools import cache
 
 import pytest
 
-from tests.simulation.plot import QUICK_SEED, USUAL_SEEDS, seeds_in
+from tests.simulation.features import all_features
+from tests.simulation.plot import QUICK_SEED, USUAL_SEEDS, plot_of, seeds_in
 from tests.simulation.simulated import simulate
 from tests.simulation.weather import Fault
 from tests.support.machine import CHECKOUT
@@ -68,6 +69,19 @@ def test_the_checks_have_something_to_check():
     assert figures["turns after a wait"] > 30
     assert figures["deliveries owed"] > 50 and figures["tries refused"] > 50
     assert figures["misses checked"] > 10 and figures["ticks that had a run"] > 1
+    assert all(figures[f"request.{verb} audited"] > 10 for verb in ("cancel", "delete", "replace", "retry"))
+
+
+@shares_runs
+def test_every_feature_plays_in_two_namespaces_under_the_same_uuids():
+    paired = [seed for seed in USUAL_SEEDS if len(plot_of(seed).namespaces) == 2]
+    assert {feature for seed in paired for feature in plot_of(seed).features} == set(all_features())
+    for seed in paired:
+        calls = [call for call in usual_run(seed).history.calls if hasattr(call.operation, "uuid")]
+        one, other = (
+            {call.operation.uuid for call in calls if call.namespace == name} for name in plot_of(seed).namespaces
+        )
+        assert len(one & other) > min(len(one), len(other)) / 2
 
 
 @shares_runs

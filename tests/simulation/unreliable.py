@@ -10,6 +10,7 @@ from activity_service.store import WHOLE, Store, Swap
 from activity_service.store.base import choices
 from activity_service.tracking.record import IN_PROGRESS
 from activity_service.tracking.tables import REQUEST_INDEX
+from tests.simulation.history import owner_of, stored_as
 from tests.simulation.weather import BETWEEN_STATES, LATE_ENTRY, Blow, Fault, Window
 
 _LONGEST_OUTAGE = 14.0
@@ -114,7 +115,7 @@ class UnreliableStore(Store):
             raise asyncio.CancelledError
         if values and "basis" in values:
             if outcome is Swap.APPLIED:
-                await self._meet_ambush(Window.LOCK_TAKEN, values["holder"])
+                await self._meet_ambush(Window.LOCK_TAKEN, stored_as(owner_of(key[0])[0], values["holder"]))
             await self._pass_through(Window.LOCK_TAKEN)
         return outcome
 

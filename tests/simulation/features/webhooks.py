@@ -11,18 +11,22 @@ from typing import NamedTuple
 
 from activity_service.notifications.webhooks import Webhook
 from tests.simulation.features.tracking import operations
+from tests.simulation.features.tracking.sightings import SECOND
 from tests.simulation.history import Violation
 from tests.simulation.stage import Feature, Operation, exchange, new_uuid
 
 EACH_EVENT_DELIVERED = "each event after a webhook's PUT is delivered"
 NO_EVENT_INVENTED = "only events that a webhook asked for are delivered"
 ONE_ID = "an event keeps its webhook-id, and shares it with no other"
+RETRIED_ON_TIME = "a refused delivery is tried again on time, though its namespace was asleep"
 
 _EVENTS = ("request.created", "request.succeeded", "request.failed", "request.canceled")
 _TOPICS = ("tide", "wind")
 _ENDINGS = ({"state": 2}, {"state": 2, "outcome": "canceled"}, {"state": 2, "error": {"code": "x", "message": "No."}})
 _PUT_IN_AN_ACT = 3
 _HOUR = 3600
+_LATE = "hook-late"
+_RETRIED_WITHIN = 30
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,10 @@ class PutWebhook(Operation):
 
     async def over_http(self, session):
         return await exchange(session, "PUT", f"/v1/webhooks/{self.name}", json=self.terms)
+
+
+class PutLate(PutWebhook):
+    pass
 
 
 class Begin(operations.Create):
@@ -83,6 +91,7 @@ class Webhooks(Feature):
         self._away = "hook-0"
         self._receipts = []
         self._stored = {}
+        self._late_tries = 0
 
     def actors(self):
         return [self._subscribe(), self._track(self.stage.random("forecaster"))]
@@ -111,7 +120,9 @@ class Webhooks(Feature):
 
     async def _receive(self, name, headers, body):
         mood = self._luck.choices(("well", "failing", "hanging"), (7, 2, 1))[0] if self.stage.playing else "well"
-        accepted, told = mood == "well" and name != self._away, json.loads(body)
+        # The last look of another namespace may come first, and let days pass.
+        away = name == self._away and self.stage.now() < self.stage.history.repaired + 25 * _HOUR * SECOND
+        accepted, told = mood == "well" and not away, json.loads(body)
         self._receipts.append(Receipt(name, told["data"]["uuid"], told["type"], headers["webhook-id"], accepted))
         if mood == "hanging":
             await asyncio.sleep(20)
@@ -126,9 +137,28 @@ class Webhooks(Feature):
             await self.stage.pass_time(12 * _HOUR)
             self._stored = (await self.stage.dump()).requests()
             if not self._undelivered(self.stage.history):
-                return
+                break
+        await self._wake_up()
+
+    async def _wake_up(self):
+        """The sender of a new delivery tries it once. For the next try, a follower must look into the namespace."""
+
+        async def refuse_once(*_):
+            self._late_tries += 1
+            return 503 if self._late_tries == 1 else 204
+
+        url = self.stage.listen(_LATE, refuse_once)
+        await self.stage.call(PutLate(_LATE, url, ("request.created",), _LATE))
+        await self.stage.pass_time(2 * 60)
+        uuid = new_uuid(self.stage.random("late riser"))
+        await self.stage.call(Begin(uuid, {"data": {"indices": ["topic"], "topic": _LATE}, "ttl": 0, "timeout": None}))
+        for _ in range(_RETRIED_WITHIN):
+            if self._late_tries < 2:
+                await asyncio.sleep(1)
 
     def check_history(self, history):
+        if self._late_tries < 2:
+            yield Violation(RETRIED_ON_TIME, f"it had {self._late_tries} tries within {_RETRIED_WITHIN} s")
         self.figures["deliveries owed"] = len(self._owed(history))
         self.figures["tries refused"] = sum(not receipt.accepted for receipt in self._receipts)
         yield from (Violation(EACH_EVENT_DELIVERED, f"{key} never came") for key in self._undelivered(history))
