@@ -68,7 +68,7 @@ class AudienceRoutes:
 
 
 def _source_in(call: Call) -> str:
-    return (user_feed if call.request.path.startswith("/v1/users/") else site_feed)(call.name("id"))
+    return (user_feed if call.request.path.startswith(f"{call.prefix}/v1/users/") else site_feed)(call.name("id"))
 
 
 def _show(site: audiences.Site) -> JsonObject:

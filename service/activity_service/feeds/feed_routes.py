@@ -49,7 +49,7 @@ class OptOut(Shape):
 
 
 def _feed_in(call: Call) -> str:
-    return (user_feed if call.request.path.startswith("/v1/feeds/users/") else site_feed)(call.name("id"))
+    return (user_feed if call.request.path.startswith(f"{call.prefix}/v1/feeds/users/") else site_feed)(call.name("id"))
 
 
 def _reads(token: Token, call: Call) -> bool:
