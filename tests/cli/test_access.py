@@ -2,12 +2,20 @@
 
 import json
 import re
+import sys
 
 import pytest
 
+from tests.release.test_wrapper import FILE
+from tests.support.machine import free_port
 from tests.support.teams import KEYED, Member, root, team
-from tests.tracking.calls import create
+from tests.support.waiting import eventually
+from tests.tracking.calls import REQUESTS, create, listing
 from tests.web.marks import on_one_store
+from tests.wrapper.conftest import listen, upstream
+from tests.wrapper.servers import ended, uuid_of
+
+__all__ = ["listen", "upstream"]
 
 
 @pytest.fixture
@@ -80,3 +88,40 @@ async def test_refusals_say_what_to_change(serve, call, store, monkeypatch):
     monkeypatch.setattr(store, "format", store.format - 1)
     monkeypatch.setattr(store, "read_format", read_format)
     await refused(root(api), "namespaces add later", 75, "This needs a finished upgrade")
+
+
+@on_one_store
+async def test_run_and_watch_use_several_urls_with_a_prefix_until_the_key_is_removed(serve, launch):
+    api = await serve(**KEYED)
+    ci = await team(api, "payments", "write", name="ci")
+    urls = f"http://127.0.0.1:{free_port()}/ns/payments,{ci.url}/"
+
+    def start(*line):
+        command = [sys.executable, "-m", "activity_service", *line]
+        return launch(command, 0, {"ACTIVITY_URL": urls, "ACTIVITY_KEY": ci.key}, ready=False)
+
+    watcher = await start("watch")
+    runner = await start("run", "--exclusive", "host=db1", "--heartbeat", "4", "--", "sleep", "600")
+    await eventually(lambda: "running" in watcher.log, timeout=60)
+    assert [each["created_by"] for each in await listing(ci, REQUESTS)] == ["key:ci"]
+    assert await listing(root(api), REQUESTS) == []
+    await root(api, "payments").delete("/v1/keys/ci")
+    assert (await watcher.exited(), await runner.exited()) == (77, 143)
+    assert all("does not accept this key" in each.log for each in (watcher, runner))
+
+
+@on_one_store
+async def test_wrapper_tracks_in_the_namespace_of_its_url(serve, launch, upstream, tmp_path):
+    api = await serve(**KEYED)
+    own = await team(api, "payments", "write", "work")
+    (file := tmp_path / "wrapper.toml").write_text(FILE.replace("UPSTREAM", upstream.url))
+    port, probes = free_port(), free_port()
+    flags = ["--key", own.key, "--port", str(port), "--metrics-port", str(probes)]
+    refused = await launch(
+        [sys.executable, "-m", "activity_service", "wrap", file, "--url", api.url, *flags], 0, ready=False
+    )
+    assert (await refused.exited(), "End it with /ns/payments" in refused.log) == (77, True)
+    wrapper = await launch([sys.executable, "-m", "activity_service", "wrap", file, "--url", own.url, *flags], probes)
+    uuid = uuid_of(await wrapper.post(f"http://127.0.0.1:{port}/servers/db1/tasks"))
+    upstream.tasks[0]["status"] = "done"
+    assert (await ended(own, uuid))["outcome"] == "succeeded"

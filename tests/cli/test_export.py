@@ -63,7 +63,7 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
     file = tmp_path / "backup.jsonl"
     assert (await cli("export", "--store", source_url, *FLAGS, file)).exit_code == 0
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
-    assert {json.loads(line).get("kind") for line in file.read_bytes().splitlines()} >= set(SECTIONS) - {"gap"}
+    assert {kind for kind, _ in items_in(file)} == set(SECTIONS) - {"gap", "key", "role", "signing_secret"}
     for _ in range(2):
         assert "request 4" in (await cli("import", "--store", target_url, *FLAGS, file)).stdout
 
@@ -94,8 +94,11 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
 
 
 def items_in(file):
-    """Without tickets, which belong to one store's locks."""
+    """Without tickets, which belong to one store's locks, and without the authors in a history."""
     lines = [json.loads(line) for line in file.read_bytes().splitlines()[1:-1]]
+    for line in lines:
+        for moment in line["item"].get("history", ()):
+            del moment[5:]
     return [(line["kind"], {name: value for name, value in line["item"].items() if name != "ticket"}) for line in lines]
 
 
@@ -141,7 +144,7 @@ async def test_bad_line_is_named_and_nothing_is_imported(cli, api, store_url, ex
     file = tmp_path / "edited.jsonl"
     for lines, naming in (
         ([], "line 1: this is not"),
-        ([header.replace("1", "3"), request, *rest], "line 1: a later release"),
+        ([header.replace("1", "4"), request, *rest], "line 1: a later release"),
         ([header, request, "{", *rest], "line 3"),
         ([header, request, request.replace('"db1"', "{}"), *rest], "line 3: data"),
         ([header, request, request.replace('"request"', '"recipe"'), *rest], "line 3: 'recipe'"),

@@ -11,7 +11,8 @@ from tests.notifications.conftest import listen, receiver
 from tests.notifications.receivers import settled
 from tests.queues.calls import claim, report
 from tests.support.release import CURRENT
-from tests.tracking.calls import answer, create, path
+from tests.support.teams import KEYED, root, team
+from tests.tracking.calls import REQUESTS, answer, create, listing, path
 
 __all__ = ["listen", "receiver"]
 
@@ -61,8 +62,19 @@ async def test_program_written_for_1_1_works_with_this_client(api, receiver):
 
 
 @since_1_1
-async def test_commands_of_1_1_work(release, api, receiver):
-    command = partial(release.command, env={"ACTIVITY_URL": api.url})
+async def test_client_of_1_1_works_in_a_namespace(release, serve, receiver):
+    api = await serve(**KEYED)
+    member = await team(api, "payments")
+    for program in ((PROGRAM,), (LATER_PROGRAM, receiver.url)):
+        await release.python(*program, env={"ACTIVITY_URL": member.url, "ACTIVITY_KEY": member.key})
+    assert {each["created_by"] for each in await listing(member, REQUESTS)} == {"key:ops"}
+    assert await listing(root(api), REQUESTS) == []
+
+
+@since_1_1
+async def test_commands_of_1_1_work_in_a_namespace(release, serve, receiver):
+    api = await team(await serve(**KEYED), "payments")
+    command = partial(release.command, env={"ACTIVITY_URL": api.url, "ACTIVITY_KEY": api.key})
     secret = json.loads(await command("webhooks", "add", "ops", "--post", receiver.url, "--json"))["secret"]
     job = await create(api, queue="sync", max_attempts=1)
     answer(await report(api, *await claim(api), state=2, error={"code": "io", "details": "Traceback"}))
@@ -72,6 +84,7 @@ async def test_commands_of_1_1_work(release, api, receiver):
     assert delivery["id"] in await command("webhooks", "deliveries", "ops", "--json")
     assert job["uuid"] in await command("list", "queue=sync", "--failed", "--json")
     assert "Traceback" in await command("show", job["uuid"])
+    assert "failed" in await command("watch", job["uuid"], exit_code=1)
     await command("pause", "sync")
     assert json.loads(await command("retry", job["uuid"], "--json"))["retry_of"] == job["uuid"]
     assert await claim(api) == []

@@ -1,22 +1,31 @@
 """Release 1.1 and this code share a store. The operator goes back to 1.1, goes forward again, and finishes."""
 
+from contextlib import aclosing
+
 import pytest
 
+from activity_service.client import AsyncClient
 from tests.queues.calls import claim, report
 from tests.support.release import CURRENT, losses
+from tests.support.teams import ROOT
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, answer, create, find, fresh, listing, path, read, refusal, update, uuids
 
 pytestmark = pytest.mark.parametrize("release", ["1.1"], indirect=True)
 
-KEYS = {"ACTIVITY_API_KEYS": "admin:root-key-of-this-test"}
+KEYS = {"ACTIVITY_API_KEYS": f"admin:{ROOT}"}
 
-NEW_CALLS = []
+NEW_CALLS = [
+    ("PUT", "/v1/namespaces/payments", {}),
+    ("PUT", "/v1/keys/ci", {"scopes": ["write"]}),
+    ("PUT", "/v1/roles/staff", {"claim": "groups", "value": "staff", "scopes": ["read"]}),
+    ("POST", "/v1/tokens", {"sub": "ann"}),
+]
 """Calls that store what 1.1 would misread, in an order in which they work: the method, the route and the body."""
 
 
 def with_key(api):
-    api.session.headers["Authorization"] = "Bearer root-key-of-this-test"
+    api.session.headers["Authorization"] = f"Bearer {ROOT}"
     return api
 
 
@@ -37,6 +46,19 @@ async def work_together(one, other):
     assert await read(one, line[0]) == await read(other, line[0])
 
 
+async def authors_of(api, record):
+    """What a read, a list, a live frame and the history say of who did it. They may lack a field, or have null."""
+    async with AsyncClient(api.url, ROOT) as client, aclosing(client.watch(f"request:{record['uuid']}")) as events:
+        frame = (await anext(events)).item
+    (listed,) = (each for each in await listing(api, REQUESTS) if each["uuid"] == record["uuid"])
+    shown = await read(api, record), listed, frame, *await listing(api, f"{path(record)}/history")
+    return [each[name] for each in shown for name in ("created_by", "ended_by", "by") if name in each]
+
+
+async def canceled(api):
+    return await update(api, await create(api), state=2, outcome="canceled")
+
+
 async def is_finished(api):
     finished = answer(await api.get("/v1/upgrade"))["finished"]
     return finished and "activity_upgrade_unfinished 0.0" in (await api.get("/metrics")).text
@@ -51,6 +73,8 @@ async def test_upgrade_can_be_taken_back_until_it_is_finished(release, released_
             await work_together(with_key(new), old)
             for method, route, body in NEW_CALLS:
                 refusal(await new.request(method, route, json=body), 409, "upgrade_unfinished", "migrate --finish")
+            early = await canceled(new)
+            assert (await authors_of(new, early), await listing(new, "/v1/audit")) == ([], [])
             assert "activity_upgrade_unfinished 1.0" in (await new.get("/metrics")).text
             assert "The upgrade is unfinished" in new.log
             assert "--no-followers" in await CURRENT.command("migrate", "--finish", *store, exit_code=1)
@@ -66,6 +90,9 @@ async def test_upgrade_can_be_taken_back_until_it_is_finished(release, released_
         assert "The upgrade is finished" in await CURRENT.command("migrate", "--finish", *store)
         await eventually(lambda: is_finished(new), every=0.2)
         assert losses(stored, (await listing(new, REQUESTS))[-len(stored) :]) == []
+        late = await canceled(new)
+        assert (await authors_of(new, early), await authors_of(new, late)) == ([None] * 8, ["root:1"] * 8)
+        assert [each["subject"] for each in await listing(new, "/v1/audit")] == [late["uuid"]]
         for method, route, body in NEW_CALLS:
             assert (await new.request(method, route, json=body)).status in (200, 201), route
     for command in ("serve", "migrate"):

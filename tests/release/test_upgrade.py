@@ -10,6 +10,7 @@ from tests.release.additions import Additions
 from tests.release.filling import POSTS, UNPOSTED, fill, read, totals
 from tests.support.machine import CHECKOUT
 from tests.support.release import CURRENT, losses
+from tests.support.teams import KEYED, root
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, answer, create, find, listing, refusal, update
 
@@ -83,6 +84,20 @@ async def test_export_imports_whole(filling, additions, export, store_url, serve
     await create(api, **LAST)
     await serve(feed_cycle=0.2)
     await finish_the_work(api, filling, additions)
+
+
+async def test_export_keeps_its_format_and_moves_into_a_namespace(release, filling, export, serve, store_url, tmp_path):
+    """Whatever a release can store is written in its format, so long as nothing newer is added."""
+    own, again = ("--store", f"sqlite:///{tmp_path / 'own.db'}", *TIMING), tmp_path / "again.jsonl"
+    await CURRENT.command("import", *own, export)
+    await CURRENT.command("export", *own, again)
+    assert again.read_bytes().splitlines()[0] == export.read_bytes().splitlines()[0]
+    await release.command("import", "--store", f"sqlite:///{tmp_path / 'back.db'}", again)
+
+    await CURRENT.command("import", "--store", store_url, *TIMING, "--namespace", "team", export)
+    api = await serve(followers=False, **KEYED)
+    assert losses(filling.replies, await read(root(api, "team"), filling.replies)) == []
+    assert await listing(root(api), REQUESTS) == []
 
 
 @pytest.mark.slow

@@ -45,7 +45,8 @@ async def add(
     """Add or replace a monitor. At each tick, it expects a request that the query finds."""
     query = urlencode(pairs_in(conditions), safe="/:@")
     monitor = await service.put_monitor(name, query=query, schedule=schedule, timezone=timezone, grace=grace)
-    told = f"{name} expects a run at {_schedule_of(monitor)}. Its next check is at {display.to_the_second(monitor['next_check'])}."
+    next_check = display.to_the_second(monitor["next_check"])
+    told = f"{name} expects a run at {_schedule_of(monitor)}. Its next check is at {next_check}."
     click.echo(json.dumps(monitor) if as_json else printable(told))
     await warn_unless_indexed(service, query)
 

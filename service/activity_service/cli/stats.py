@@ -25,7 +25,8 @@ _COUNTS = ("created", "succeeded", "failed", "canceled")
 @with_client
 async def stats(service: AsyncClient, as_json: bool, **span: Any) -> None:
     """Count requests and their outcomes. The table leaves out times when nothing happened."""
-    report = await service.stats(**span | {end: time_in(span[end]) for end in ("since", "until")})
+    span |= {end: time_in(span[end]) for end in ("since", "until")}
+    report = await service.stats(**span)
     if as_json:
         click.echo(json.dumps(report))
         return

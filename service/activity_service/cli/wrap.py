@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from activity_service import client
-from activity_service.cli.calling import BAD_INPUT, NOT_ALLOWED
+from activity_service.cli.calling import BAD_INPUT, NOT_ALLOWED, explained
 from activity_service.cli.display import printable
 from activity_service.cli.options import with_settings
 from activity_service.client.signals import stopping_on_signals
@@ -70,6 +70,8 @@ def wrap(
             runner.run(main())
     except CannotListen as error:
         raise _Refusal(str(error), 1) from None
+    except (client.WrongNamespace, client.NamespaceDisabled) as error:
+        raise _Refusal(explained(error), NOT_ALLOWED) from None
     except (client.Unauthorized, client.Forbidden):
         advice = "Pass one with both the scopes write and work as --key, or set ACTIVITY_KEY."
         raise _Refusal(f"The service refuses the wrapper's key. {advice}", NOT_ALLOWED) from None

@@ -1,13 +1,24 @@
 """What an imported item must satisfy beyond its type: the parts that are stored as plain JSON, but have a shape."""
 
+import re
+from collections.abc import Sequence
+
 import msgspec
 from msgspec import Struct
 
+from activity_service.access.cached import NamedRecord
+from activity_service.access.keys import Key
+from activity_service.access.roles import Role
+from activity_service.access.signing import SigningSecret
+from activity_service.ledger.preconditions import Versioned
+from activity_service.names import require_name
 from activity_service.notifications.events import query_in
 from activity_service.notifications.monitors import Monitor
 from activity_service.notifications.webhooks import Webhook
 from activity_service.queues.cron import next_tick, require_timezone
 from activity_service.queues.triggers import Trigger
+from activity_service.settings import SCOPES
+from activity_service.times import EARLIEST, LATEST
 from activity_service.tracking.record import OUTCOMES, STATES, Record
 
 
@@ -26,6 +37,11 @@ class _Parts(Struct):
     trigger: _Source | None
     activity: _Origin | None
     errors: list[dict[str, str | None] | None]
+
+
+def check_version(item: Versioned) -> None:
+    if not 0 < item.version < 2**53:
+        raise ValueError("its version is not a positive number")
 
 
 def check_request(record: Record) -> None:
@@ -53,3 +69,35 @@ def check_monitor(monitor: Monitor) -> None:
 def check_webhook(hook: Webhook) -> None:
     for query in (hook.query, *(each.query for each in hook.subscriptions)):
         query_in(query)
+
+
+def check_lasting(item: NamedRecord, *times: int | None) -> None:
+    if item.ttl:
+        raise ValueError("it can't have a ttl")
+    if not all(EARLIEST <= (time or 0) <= LATEST for time in times):
+        raise ValueError("one of its times is out of range")
+
+
+def check_key(key: Key) -> None:
+    check_lasting(key, key.until, key.created, key.last_used)
+    _check_scopes(key.scopes)
+    if not all(re.fullmatch("[0-9a-f]{64}", each) for each in (key.hash, key.old_hash or key.hash)):
+        raise ValueError("its hash is not a SHA-256")
+
+
+def check_role(role: Role) -> None:
+    check_lasting(role)
+    _check_scopes(role.scopes)
+    require_name(role.claim, "claim")
+    require_name(role.value, "value")
+
+
+def check_signing_secret(signing: SigningSecret) -> None:
+    check_lasting(signing)
+    if not re.fullmatch("[0-9a-f]{64}", signing.secret):
+        raise ValueError("its secret is not 64 hexadecimal digits")
+
+
+def _check_scopes(scopes: Sequence[str]) -> None:
+    if not scopes or not set(scopes) <= set(SCOPES):
+        raise ValueError(f"its scopes must be some of {', '.join(SCOPES)}")

@@ -1,7 +1,7 @@
 """An export of a live store reads each item at another moment, so several may seem to hold one entity or email."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from msgspec.structs import replace
@@ -13,25 +13,27 @@ from activity_service.tracking.record import Record
 from activity_service.users.users import User, folded
 
 
-async def in_line_order(ledger: Ledger[Record], records: AsyncIterator[Record]) -> AsyncIterator[Record]:
+async def in_line_order(
+    ledger_of: Callable[[str], Ledger[Record]], records: AsyncIterator[tuple[str, Record]]
+) -> AsyncIterator[tuple[str, Record]]:
     """Holders and waiters are held back and read again, from the end of each line to its front.
 
     If one holds its entity when it is read, those before it have ended, and are read as that.
     """
-    lines: dict[Entity, list[tuple[int, str]]] = defaultdict(list)
-    async for record in records:
+    lines: dict[tuple[str, Entity], list[tuple[int, str]]] = defaultdict(list)
+    async for namespace, record in records:
         if entity := _entity_wanted(record):
-            lines[entity].append((record.blocked.place if record.blocked else -1, record.uuid))
+            lines[namespace, entity].append((record.blocked.place if record.blocked else -1, record.uuid))
         else:
-            yield record
-    for line in lines.values():
+            yield namespace, record
+    for (namespace, _), line in lines.items():
         for _, uuid in sorted(line, reverse=True):
-            if again := (await ledger.head(uuid)).item:
-                yield again
+            if again := (await ledger_of(namespace).head(uuid)).item:
+                yield namespace, again
 
 
 class Rivals:
-    """Settles the rivalries that a file still has. It is shown every item first, and then asked about each."""
+    """Settles the rivalries within one namespace of a file. It is shown every item first, and then asked about each."""
 
     def __init__(self) -> None:
         self._lines: dict[Entity, list[tuple[int, str, bool]]] = defaultdict(list)

@@ -4,7 +4,7 @@ Indices, locks and shards are not exported. They are worked out again, so the tw
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import nullcontext
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -12,14 +12,19 @@ import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from activity_service.access.keys import Key as ApiKey
+from activity_service.access.roles import Role
+from activity_service.access.signing import SigningSecret
 from activity_service.errors import Conflict
+from activity_service.features import Features
 from activity_service.feeds import tables as feeds
 from activity_service.feeds.audiences import Site
 from activity_service.feeds.entries import FeedEntry
 from activity_service.feeds.marks import mark
 from activity_service.feeds.posts import PROCESSED, Post, first_status, posted_at, read_post, status_put
 from activity_service.feeds.templates import Template, subject_of
-from activity_service.journal.tables import JOURNAL_GAP
+from activity_service.journal import audit
+from activity_service.journal.tables import AUDIT, JOURNAL_GAP
 from activity_service.jsontext import dumps
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger
@@ -35,8 +40,9 @@ from activity_service.queues.triggers import Trigger
 from activity_service.service import Service
 from activity_service.statistics.counts import RESOLUTIONS, Counts, read_counts
 from activity_service.statistics.tables import SHARE, STATISTIC
-from activity_service.store import Key, Put, Row, Table
-from activity_service.times import DAY
+from activity_service.store import Key, Listed, Put, Row, Table
+from activity_service.store.namespaced import in_namespace
+from activity_service.times import DAY, LATEST
 from activity_service.times import CursorTime as Stamp
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.record import Record
@@ -50,7 +56,18 @@ Text = Annotated[str, Meta(min_length=1, max_length=1024)]
 PostId = Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
 
 
+async def rows_of(service: Service, table: Table, only: Collection[str] | None) -> AsyncIterator[tuple[str, Row]]:
+    """One walk, for all namespaces or for `only` these. Each row comes with its namespace, and as that one sees it."""
+    async for stored in service.runtime.whole.walk_all(table):
+        namespace, row = in_namespace(table, stored)
+        if only is None or namespace in only:
+            yield namespace, row
+
+
 class Section(ABC, Generic[T]):
+    is_common = False
+    """Its items are about the whole store, and not about one namespace."""
+
     def __init__(self, item_type: type[T]) -> None:
         self._decode = msgspec.json.Decoder(item_type).decode
 
@@ -58,13 +75,25 @@ class Section(ABC, Generic[T]):
         return self._decode(raw)
 
     @abstractmethod
-    def items(self, service: Service) -> AsyncIterator[T]: ...
+    def tables(self, features: Features) -> Sequence[Table]: ...
 
     @abstractmethod
-    async def restore(self, service: Service, item: T) -> None:
+    def item_of(self, features: Features, row: Row) -> T | None:
+        """None for a row that is left out."""
+
+    async def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, T]]:
+        """Each with its namespace. Those that are kept in `LISTED` are left to the one walk of that."""
+        for table in self.tables(service):
+            if table.listed is not Listed.EVERYWHERE:
+                async for namespace, row in rows_of(service, table, only):
+                    if item := self.item_of(service.of(namespace), row):
+                        yield namespace, item
+
+    @abstractmethod
+    async def restore(self, features: Features, item: T) -> None:
         """Whatever the store has that is as new, or newer, stays."""
 
-    async def finish(self, service: Service) -> None:
+    async def finish(self, service: Service, namespaces: Collection[str]) -> None:
         """Called once every item is restored."""
 
 
@@ -74,10 +103,10 @@ class Records(Section[Any]):
     def __init__(
         self,
         item_type: type[T],
-        ledger: Callable[[Service], Ledger[T]],
+        ledger: Callable[[Features], Ledger[T]],
         subject: Callable[[T], str],
         lock: Callable[[T], Key | None] = lambda _: None,
-        locks: Callable[[Service], Locks[T]] | None = None,
+        locks: Callable[[Features], Locks[T]] | None = None,
         check: Callable[[T], object] = lambda _: None,
     ) -> None:
         super().__init__(item_type)
@@ -86,20 +115,20 @@ class Records(Section[Any]):
 
     def read(self, raw: msgspec.Raw) -> Any:
         item = super().read(raw)
-        if not 0 < item.version < 2**53:
-            raise ValueError("its version is not a positive number")
+        checks.check_version(item)
         self._check(item), self._subject(item), self._lock(item)
         return item
 
-    async def items(self, service: Service) -> AsyncIterator[Any]:
-        ledger = self._ledger(service)
-        async for row in service.runtime.store.walk_all(ledger.kind.table):
-            if item := ledger.visible(ledger.parse(row), service.runtime.clock()):
-                yield item
+    def tables(self, features: Features) -> Sequence[Table]:
+        return [self._ledger(features).kind.table]
 
-    async def restore(self, service: Service, item: Any) -> None:
-        ledger, subject, name = self._ledger(service), self._subject(item), self._lock(item)
-        locks = self._locks(service) if self._locks and name else None
+    def item_of(self, features: Features, row: Row) -> Any:
+        ledger = self._ledger(features)
+        return ledger.visible(ledger.parse(row), features.runtime.clock())
+
+    async def restore(self, features: Features, item: Any) -> None:
+        ledger, subject, name = self._ledger(features), self._subject(item), self._lock(item)
+        locks = self._locks(features) if self._locks and name else None
         async with locks.turn(name) if locks and name else nullcontext(lambda: None) as persist:
             while (head := await ledger.head(subject)).version < item.version:
                 persist()
@@ -117,40 +146,41 @@ class Records(Section[Any]):
 class Requests(Records):
     """A line moves only at the end of an import, since its holder may come after those who wait."""
 
-    def items(self, service: Service) -> AsyncIterator[Any]:
-        return in_line_order(service.tracker.ledger, super().items(service))
+    def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, Any]]:
+        return in_line_order(lambda namespace: service.of(namespace).tracker.ledger, super().items(service, only))
 
-    async def restore(self, service: Service, item: Any) -> None:
-        await super().restore(service, item)
-        await service.tracker.lines.adopt(item)
+    async def restore(self, features: Features, item: Any) -> None:
+        await super().restore(features, item)
+        await features.tracker.lines.adopt(item)
 
-    async def finish(self, service: Service) -> None:
-        async for lock in service.runtime.store.walk_all(service.tracker.locks.table):
-            await service.tracker.lines.advance_all([lock])
+    async def finish(self, service: Service, namespaces: Collection[str]) -> None:
+        async for namespace, lock in rows_of(service, service.tracker.locks.table, namespaces):
+            await service.of(namespace).tracker.lines.advance_all([lock])
 
 
 class Rows(Section[T]):
-    """What plain tables keep. A row for which `item_of` gives None is left out."""
+    """What plain tables keep."""
 
     def __init__(
         self,
         item_type: type[T],
         tables: Sequence[Table],
         item_of: Callable[[Row], T | None],
-        puts: Callable[[Service, T], list[Put]],
+        puts: Callable[[Features, T], list[Put]],
     ) -> None:
         super().__init__(item_type)
         self._tables, self._item_of, self._puts = tables, item_of, puts
+        self.is_common = all(table.common for table in tables)
 
-    async def items(self, service: Service) -> AsyncIterator[T]:
-        for table in self._tables:
-            async for row in service.runtime.store.walk_all(table):
-                if item := self._item_of(row):
-                    yield item
+    def tables(self, features: Features) -> Sequence[Table]:
+        return self._tables
 
-    async def restore(self, service: Service, item: T) -> None:
-        for put in self._puts(service, item):
-            await service.runtime.store.write([put])
+    def item_of(self, features: Features, row: Row) -> T | None:
+        return self._item_of(row)
+
+    async def restore(self, features: Features, item: T) -> None:
+        for put in self._puts(features, item):
+            await features.runtime.store.write([put])
 
 
 class Reader(Struct):
@@ -207,15 +237,25 @@ class Run(Struct):
     uuid: Text
 
 
-def _run_puts(service: Service, item: Run) -> list[Put]:
-    return [service.notifications.monitors.run_put(item.monitor, item.created, item.uuid, window=31 * DAY)]
+class AuditEntry(Struct):
+    time: Annotated[int, Meta(ge=0, le=LATEST)]
+    id: Text
+    action: audit.Action
+
+
+def _audit_puts(features: Features, item: AuditEntry) -> list[Put]:
+    return [audit.put_of(audit.TRAIL, item.time, item.id, item.action, features.runtime.clock())]
+
+
+def _run_puts(features: Features, item: Run) -> list[Put]:
+    return [features.notifications.monitors.run_put(item.monitor, item.created, item.uuid, window=31 * DAY)]
 
 
 def _marked(item_type: type[T]) -> Callable[[Row], T | None]:
     return lambda row: msgspec.convert(row, item_type) if row["active"] else None
 
 
-def _control_puts(_: Service, item: Control) -> list[Put]:
+def _control_puts(_: Features, item: Control) -> list[Put]:
     keys = ((feeds.CONTROL_INDEX, (item.site, item.app, item.feed)), (feeds.CONTROL, (item.feed, item.site, item.app)))
     return [mark(table, key, True, item.stamp) for table, key in keys]
 
@@ -227,9 +267,9 @@ def _post_of(row: Row) -> Posted | None:
     return msgspec.convert({"status": first_status(post), **row, "post": post}, Posted)
 
 
-def _post_puts(service: Service, item: Posted) -> list[Put]:
+def _post_puts(features: Features, item: Posted) -> list[Put]:
     """A post that waits is found by its own row, since the shard in its id may not be one of this store's."""
-    runtime, posted = service.runtime, posted_at(item.id)
+    runtime, posted = features.runtime, posted_at(item.id)
     if item.status == PROCESSED:
         return [status_put(item.id, PROCESSED, dumps(item.post), posted, ttl=runtime.settings.post_max_age)]
     waiting = Put(
@@ -238,16 +278,20 @@ def _post_puts(service: Service, item: Posted) -> list[Put]:
     return [status_put(item.id, item.status, dumps(item.post), posted), waiting]
 
 
-def _entry_puts(service: Service, item: Entry) -> list[Put]:
-    entry, ttl = item.entry, service.runtime.settings.feed_max_age
+def _entry_puts(features: Features, item: Entry) -> list[Put]:
+    entry, ttl = item.entry, features.runtime.settings.feed_max_age
     return [
         Put(feeds.FEED_ENTRY, (item.feed, -entry.posted, entry.post), {"document": dumps(entry)}, entry.posted, ttl)
     ]
 
 
-def _share_puts(service: Service, item: ShardCounts) -> list[Put]:
-    ttl = service.runtime.settings.journal_retention
+def _share_puts(features: Features, item: ShardCounts) -> list[Put]:
+    ttl = features.runtime.settings.journal_retention
     return [Put(SHARE, (item.minute, item.shard), {"counts": dumps(item.counts)}, item.counts[0], ttl)]
+
+
+def _name_of(item: Any) -> str:
+    return require_name(item.name, "name")
 
 
 def _parsed(row: Row, column: str, into: str) -> Row:
@@ -257,46 +301,46 @@ def _parsed(row: Row, column: str, into: str) -> Row:
 SECTIONS: dict[str, Section[Any]] = {
     "request": Requests(
         Record,
-        lambda service: service.tracker.ledger,
+        lambda features: features.tracker.ledger,
         lambda record: require_uuid(record.uuid),
         lambda record: (
             record.indexing.entity and (record.indexing.entity if record.in_flight and not record.blocked else None)
         ),
-        lambda service: service.tracker.locks,
+        lambda features: features.tracker.locks,
         checks.check_request,
     ),
     "user": Records(
         User,
-        lambda service: service.users.ledger,
+        lambda features: features.users.ledger,
         lambda user: require_name(user.id, "id"),
         lambda user: (folded(user.email),) if user.email else None,
-        lambda service: service.users.locks,
+        lambda features: features.users.locks,
     ),
-    "value": Records(Value, lambda service: service.values.ledger, lambda value: require_name(value.name, "name")),
+    "value": Records(Value, lambda features: features.values.ledger, _name_of),
     "trigger": Records(
         Trigger,
-        lambda service: service.triggers.ledger,
-        lambda each: require_name(each.name, "name"),
+        lambda features: features.triggers.ledger,
+        _name_of,
         check=checks.check_trigger,
     ),
-    "pause": Records(Pause, lambda service: service.claims.pauses.ledger, lambda each: require_name(each.name, "name")),
+    "pause": Records(Pause, lambda features: features.claims.pauses.ledger, _name_of),
     "webhook": Records(
         Webhook,
-        lambda service: service.notifications.webhooks.ledger,
-        lambda each: require_name(each.name, "name"),
+        lambda features: features.notifications.webhooks.ledger,
+        _name_of,
         check=checks.check_webhook,
     ),
     "delivery": Rows(Delivery, [DELIVERY], lambda row: read_delivery(row["document"]), lambda _, item: puts_of(item)),
     "monitor": Records(
         Monitor,
-        lambda service: service.notifications.monitors.ledger,
-        lambda each: require_name(each.name, "name"),
+        lambda features: features.notifications.monitors.ledger,
+        _name_of,
         check=checks.check_monitor,
     ),
     "run": Rows(Run, [MONITOR_RUN], lambda row: Run(row["monitor"], -row["recency"], row["uuid"]), _run_puts),
-    "site": Records(Site, lambda service: service.feeds.audiences.sites, lambda site: require_name(site.id, "id")),
+    "site": Records(Site, lambda features: features.feeds.audiences.sites, lambda site: require_name(site.id, "id")),
     "template": Records(
-        Template, lambda service: service.feeds.templates.ledger, lambda each: subject_of(each.type, each.format)
+        Template, lambda features: features.feeds.templates.ledger, lambda each: subject_of(each.type, each.format)
     ),
     "reader": Rows(
         Reader,
@@ -324,5 +368,16 @@ SECTIONS: dict[str, Section[Any]] = {
         [JOURNAL_GAP],
         lambda row: msgspec.convert(row, Gap),
         lambda _, gap: [Put(JOURNAL_GAP, (0, gap.since, gap.shard), {"until": gap.until}, gap.until)],
+    ),
+    "audit": Rows(
+        AuditEntry,
+        [AUDIT],
+        lambda row: AuditEntry(-row["recency"], row["id"], audit.read_action(row["document"])),
+        _audit_puts,
+    ),
+    "key": Records(ApiKey, lambda features: features.keyring.keys.ledger, _name_of, check=checks.check_key),
+    "role": Records(Role, lambda features: features.keyring.roles.ledger, _name_of, check=checks.check_role),
+    "signing_secret": Records(
+        SigningSecret, lambda features: features.keyring.signing.ledger, _name_of, check=checks.check_signing_secret
     ),
 }
