@@ -183,7 +183,7 @@ async def test_failures_are_filtered_by_queue_and_by_when_they_ended(api, page):
     old = await failed_job(api, "emails", display_message="Created long ago", created=ago(days=400))
     new = await failed_job(api, "sync", display_message="New")
     await page.goto(f"{api.url}/#/failures")
-    await page.get_by_label("Ended").select_option("Hour")
+    await page.locator("main").get_by_label("Ended").select_option("Hour")
     await expect(page).to_have_url(re.compile("range=Hour"))
     await expect(rows(page).locator(".name")).to_have_text(["New", "Created long ago"])
     await page.get_by_label("Queue").select_option("emails")

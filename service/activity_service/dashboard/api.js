@@ -1,12 +1,15 @@
 // Calls the service: with a key where it wants one, and again whenever the connection is lost.
 
 import { timedFetch } from "./clock.js";
-import { askForKey, scopeOf, storeKey, storedKey } from "./keys.js";
+import { askForKey, moveTo, scopeOf, storeKey, storedKey } from "./keys.js";
+import { namespace } from "./namespace.js";
+import { hasLapsed, isSignedIn, offerSignIn } from "./sign-in.js";
 
 const RETRY = 1500;
 const SLOW = 5000;
 const TIME_OUT = 30_000; // The service gives a call 25 s.
 const SILENCE = 25_000; // A stream has a keep-alive every 15 s.
+const CREDENTIAL_ENDED = ["revoked", "token_expired"];
 const troubled = new Set();
 
 // The service words these for a program.
@@ -51,7 +54,7 @@ async function exchange(method, path, key, { body, signal, headers: own, stream 
   const headers = { ...own, ...(key && { Authorization: `Bearer ${key}` }) };
   const options = { method, headers, signal: AbortSignal.any([late.signal, signal].filter(Boolean)), body: body && JSON.stringify(body) };
   try {
-    const response = await timedFetch(`v1/${path}`, options);
+    const response = await timedFetch(`v1/${path}`, { ...options, redirect: isSignedIn() ? "manual" : "follow" });
     if (!response.ok) return { response, problem: await response.json().catch(() => ({})) };
     return { response, text: stream ? null : await response.text() };
   } catch (error) {
@@ -63,21 +66,37 @@ async function exchange(method, path, key, { body, signal, headers: own, stream 
   }
 }
 
+// A person has no key to enter, so is told what would help.
+function refuseSignedIn(response, problem, key, scope) {
+  if (hasLapsed(response, problem, key)) {
+    if (problem.code === "invalid_token") throw new KeyRefusal(`Your sign-in was refused. ${problem.detail}`, problem);
+    offerSignIn();
+    throw new KeyRefusal("Your sign-in has ended. Reload this page to sign in again.", problem);
+  }
+  if (isSignedIn() && ["insufficient_scope", "wrong_namespace"].includes(problem?.code)) {
+    throw new KeyRefusal(`This takes a role with the scope ${scope} in ${namespace}. Ask its admin for one.`, problem);
+  }
+}
+
 // A key that is entered takes the place of one that the service knows only once it has been accepted.
 async function open(method, path, options) {
   for (let entered = options.key; ; ) {
     const stored = storedKey(), key = entered ?? stored;
     const { response, text, problem } = await exchange(method, path, key, options);
     if (response.status >= 500) throw new NoAnswer(method, `The service answered with error ${response.status}`);
-    const weak = problem?.code === "insufficient_scope";
-    if (response.status !== 401 && !weak) {
+    const scope = scopeOf(method, path);
+    refuseSignedIn(response, problem, key, scope);
+    const weak = problem?.code === "insufficient_scope", home = problem?.code === "wrong_namespace" && problem.namespace;
+    // A key that was entered for one action is asked for again, since its own namespace has nothing of this page.
+    if (home && (!entered || options.key)) await moveTo(home, key, `That key is not for ${namespace}`);
+    if (response.status !== 401 && !weak && !home) {
       if (entered) storeKey(entered);
       if (response.ok) return { response, text };
       throw new Refusal(REASONS.get(problem.code) ?? problem.detail ?? `The answer was HTTP ${response.status}.`, problem);
     }
     if (!entered && stored !== storedKey()) continue;
-    const scope = scopeOf(method, path), nothingToLose = !entered && !weak;
-    const fault = !key ? "" : weak ? "This takes a stronger key. " : "That key is not known. ";
+    const nothingToLose = !entered && !weak;
+    const fault = !key ? "" : weak ? "This takes a stronger key. " : home ? `That key is for ${home}. ` : "That key is not known, or no longer works. ";
     entered = await askForKey(`${fault}Enter one ${scope === "read" ? "that may read" : `with the scope ${scope}`}.`);
     if (!entered) throw new KeyRefusal(`This takes a key with the scope ${scope}.`, problem);
     if (nothingToLose) {
@@ -88,7 +107,8 @@ async function open(method, path, options) {
 }
 
 export async function call(method, path, options = {}) {
-  return parse((await open(method, path, options)).text, options.verbatim);
+  const { text } = await open(method, path, options);
+  return text ? parse(text, options.verbatim) : null;
 }
 
 // For what a page can do without: null on any failure, and it never asks for a key.
@@ -171,10 +191,12 @@ export function refresher(signal, load) {
 export function follow(signal, topic, idField, draw) {
   let items, timer;
   const changed = () => (timer ??= setTimeout(() => ((timer = null), signal.aborted || draw(items)), 200));
-  return persist(signal, async recovered => {
+  return persist(signal, async function attempt(recovered) {
     const fresh = new Map();
     for await (const event of events(signal, topic)) {
       if (event.type === "error") throw new (event.status >= 500 ? Error : Refusal)(event.detail);
+      // This is no outage. The next call has a renewed token, or is refused with the reason.
+      if (event.type === "closed" && CREDENTIAL_ENDED.includes(event.reason)) return attempt(recovered);
       if (event.type === "removed") fresh.delete(event.item[idField]);
       else if (event.item) fresh.set(event.item[idField], event.item);
       if (event.type === "synced") {

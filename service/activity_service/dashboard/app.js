@@ -1,12 +1,16 @@
 // Shows the page that the address names. A page runs until its signal ends it.
 
-import { Refusal, call, peek } from "./api.js";
+import { Refusal, call } from "./api.js";
+import { hasTeams, identify, recheck } from "./caller.js";
 import { setClock } from "./clock.js";
 import { h, notify, problem } from "./dom.js";
 import { askForKey, storedKey } from "./keys.js";
+import { namespace } from "./namespace.js";
+import { auditPage } from "./page-audit.js";
 import { failuresPage } from "./page-failures.js";
 import { feedsPage } from "./page-feeds.js";
 import { inFlightPage } from "./page-in-flight.js";
+import { keysPage } from "./page-keys.js";
 import { monitorsPage } from "./page-monitors.js";
 import { outcomesPage } from "./page-outcomes.js";
 import { queuesPage } from "./page-queues.js";
@@ -15,7 +19,7 @@ import { searchPage } from "./page-search.js";
 import { triggersPage } from "./page-triggers.js";
 import { webhooksPage } from "./page-webhooks.js";
 
-// A page's name in the address, its function, and its tab if it has one.
+// A page's name in the address, its function, and its tab if it has one. Only an admin is offered an `admin` tab.
 const PAGES = new Map([
   ["", { open: inFlightPage, tab: "In flight" }],
   ["failures", { open: failuresPage, tab: "Failures" }],
@@ -27,6 +31,8 @@ const PAGES = new Map([
   ["monitors", { open: monitorsPage, tab: "Monitors" }],
   ["webhooks", { open: webhooksPage, tab: "Webhooks" }],
   ["feeds", { open: feedsPage, tab: "Feeds" }],
+  ["keys", { open: keysPage, tab: "Keys", admin: true }],
+  ["audit", { open: auditPage, tab: "Audit", admin: true }],
 ]);
 const root = document.documentElement;
 let leaving;
@@ -41,7 +47,7 @@ async function route(event) {
     tab.ariaCurrent = tab.hash === `#/${name}` ? "page" : null;
     if (tab.ariaCurrent) title = tab.textContent;
   }
-  document.title = `${title} · Activity Service`;
+  document.title = [title, namespace !== "default" && namespace, "Activity Service"].filter(Boolean).join(" · ");
 
   // Each page has an element of its own, so that a late answer can't draw over its successor.
   const main = document.querySelector("main").cloneNode();
@@ -52,7 +58,9 @@ async function route(event) {
     scrollTo(0, 0);
   }
   try {
-    if (!PAGES.has(name)) throw new Refusal("There is no such page.");
+    await identify(signal);
+    if (signal.aborted) return;
+    if (!PAGES.has(name) || (PAGES.get(name).admin && !hasTeams())) throw new Refusal("There is no such page.");
     await PAGES.get(name).open(main, signal, new URLSearchParams(query), subject);
   } catch (error) {
     if (signal.aborted) return;
@@ -60,13 +68,8 @@ async function route(event) {
     for (const placeholder of main.querySelectorAll(".empty")) placeholder.remove();
     main.prepend(problem(error.message));
     if (!(error instanceof Refusal)) throw error;
+    if (error.problem.status === 403) recheck();
   }
-}
-
-async function checkUpgrade() {
-  const upgrade = await peek("upgrade");
-  document.getElementById("upgrade").hidden = upgrade?.finished !== false;
-  if (!upgrade?.finished) setTimeout(checkUpgrade, 5000);
 }
 
 async function changeKey() {
@@ -75,7 +78,9 @@ async function changeKey() {
 }
 
 for (const button of document.querySelectorAll("dialog .close")) button.addEventListener("click", () => button.closest("dialog").close());
-for (const [name, { tab }] of PAGES) if (tab) document.querySelector("nav").append(h("a", { href: `#/${name}` }, tab));
+for (const [name, { tab, admin }] of PAGES) {
+  if (tab) document.querySelector("nav").append(h("a", { href: `#/${name}`, class: admin && "admin", hidden: admin }, tab));
+}
 document.getElementById("skip").addEventListener("click", () => document.querySelector("main").focus());
 document.getElementById("change-key").hidden = storedKey() === null;
 document.getElementById("change-key").addEventListener("click", changeKey);
@@ -87,4 +92,3 @@ root.dataset.theme = localStorage.getItem("theme") ?? "";
 await setClock();
 addEventListener("hashchange", route);
 route();
-checkUpgrade();

@@ -37,28 +37,32 @@ export function attemptList(attempts, request) {
     attempts[0]?.attempt > 1 && h("p", { class: "note" }, "Earlier attempts are not kept."));
 }
 
-// Versions that changed only the progress are left out. Where there are attempts, they tell when it ran.
-function versionSteps(request, versions, attempted) {
+const claimOf = (versions, { started }) => versions.find(version => version.time === started);
+
+// Versions in which the same caller changed only the progress are left out. Where there are attempts, they tell when it ran.
+function versionSteps(request, versions, attempts) {
+  const attempted = attempts.length > 0, claims = attempts.map(attempt => claimOf(versions, attempt));
   const differs = (at, name) => versions[at][name] !== versions[at - 1]?.[name];
-  const told = (version, at) => differs(at, "display_message") || (differs(at, "state") && !(attempted && version.state === 1));
-  return versions.filter(told).map(({ state, time, progress, display_message }) => {
+  const told = (version, at) => differs(at, "display_message") || (differs(at, "state") && !(attempted && version.state === 1)) ||
+    (differs(at, "by") && !claims.includes(version));
+  return versions.filter(told).map(({ state, time, progress, display_message, by }) => {
     const status = ["waiting", "running", request.outcome ?? "succeeded"][state];
     const percent = state < 2 && progress != null && `${Math.round(progress)}%`;
-    return { time, status, percent, text: (state < 2 && display_message) || capital(status) };
+    return { time, status, percent, by, text: (state < 2 && display_message) || capital(status) };
   });
 }
 
-function attemptSteps(request, { attempt, started, ended, end }) {
+function attemptSteps(request, versions, { attempt, started, ended, end }) {
   const waits = end && end !== "completed" && attempt < request.max_attempts;
   return [
-    { time: started, status: "running", text: `Attempt ${attempt} began` },
+    { time: started, status: "running", by: claimOf(versions, { started })?.by, text: `Attempt ${attempt} began` },
     ...(waits ? [{ time: ended, status: "waiting", text: "Waiting for another attempt" }] : []),
   ];
 }
 
 export function timeline(request, versions, attempts) {
-  const steps = [...versionSteps(request, versions, attempts.length > 0), ...attempts.flatMap(each => attemptSteps(request, each))];
+  const steps = [...versionSteps(request, versions, attempts), ...attempts.flatMap(each => attemptSteps(request, versions, each))];
   steps.sort((one, other) => (one.time > other.time) - (one.time < other.time));
-  return h("ol", { class: "timeline", tabindex: 0 }, steps.map(({ time, status, percent, text }) =>
-    h("li", { class: status }, text, h("span", { class: "muted" }, [percent, moment(time)].filter(Boolean).join(" · ")))));
+  return h("ol", { class: "timeline", tabindex: 0 }, steps.map(({ time, status, percent, by, text }) =>
+    h("li", { class: status }, text, h("span", { class: "muted" }, [percent, moment(time), by].filter(Boolean).join(" · ")))));
 }

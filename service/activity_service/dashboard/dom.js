@@ -4,7 +4,7 @@ const SVG = new Map([["svg", "svg"], ["g", "g"], ["rect", "rect"], ["title", "ti
 // A redraw doesn't know whether the reader has opened a <details>, or whether a button waits for its call.
 const KEPT = new Set(["open", "aria-busy", "aria-disabled"]);
 // On a phone, these cells explain themselves. Any other is labelled with its column's heading.
-const UNLABELLED = /^(tick|what|status|action.*)$/;
+const UNLABELLED = /^(tick|what|status|time|who|deed|subject|action.*)$/;
 
 export function h(tag, attributes = {}, ...children) {
   const element = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", SVG.get(tag)) : document.createElement(tag);

@@ -1,15 +1,30 @@
-// The API key, which is kept until the tab closes, and the dialog that asks for one.
+// The API keys, one for each namespace, which are kept until the tab closes, and the dialog that asks for one.
 
 import { ask } from "./dom.js";
+import { addressOf, namespace } from "./namespace.js";
 
 let asking = null;
 
-export const storedKey = () => sessionStorage.getItem("key");
+const slotOf = name => (name === "default" ? "key" : `key:${name}`);
 
-export const storeKey = key => sessionStorage.setItem("key", key);
+export const storedKey = () => sessionStorage.getItem(slotOf(namespace));
+
+export function storeKey(key, name = namespace) {
+  sessionStorage.setItem(slotOf(name), key);
+  if (name === namespace) dispatchEvent(new Event("keychange"));
+}
+
+// Leaves for another namespace, whose page tells the reason. It never settles, so that this page does no more.
+export function moveTo(other, key, reason) {
+  if (key && key === storedKey()) sessionStorage.removeItem(slotOf(namespace));
+  if (key) storeKey(key, other);
+  sessionStorage.setItem("moved", reason);
+  location.replace(addressOf(other));
+  return new Promise(() => {});
+}
 
 export function scopeOf(method, path) {
-  if (path.startsWith("webhooks") || (method === "PUT" && !path.startsWith("requests/"))) return "admin";
+  if (/^(webhooks|keys|audit)/.test(path) || (method === "PUT" && !path.startsWith("requests/"))) return "admin";
   return method === "GET" ? "read" : "write";
 }
 

@@ -17,6 +17,7 @@ const LINE_SHOWN = 20;
 const json = value => h("pre", { tabindex: 0 }, JSON.stringify(value, null, 2));
 const editionOf = request => request && `${request.updated} ${request.version} ${request.status}`;
 const time = value => value && moment(value);
+const author = name => name && h("bdi", {}, name);
 const toRequest = (uuid, text = h("code", {}, uuid)) => uuid && h("a", { href: link(`requests/${uuid}`) }, text);
 
 function facts(request, place) {
@@ -37,9 +38,11 @@ function facts(request, place) {
     "Retry of": toRequest(request.retry_of),
     Trigger: request.trigger && `${request.trigger.name} (${request.trigger.type.toLowerCase()})`,
     Created: time(request.created),
+    "Made by": author(request.created_by),
     "Not before": time(request.not_before),
     Deadline: time(request.deadline),
     Finished: request.finished && `${time(request.finished)}, after ${between(request.created, request.finished)}`,
+    "Ended by": author(request.ended_by),
     Expires: time(request.expires),
   };
   return h("dl", {}, Object.entries(rows).map(([name, value]) => value && [h("dt", {}, name), h("dd", {}, value)]));
