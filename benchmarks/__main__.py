@@ -4,10 +4,22 @@ import click
 
 from activity_service import logs, server
 from activity_service.settings import Settings
-from benchmarks import dashboard, failures, feeds, growth, lines, live, notifications, queues, tracking, wrapper
+from benchmarks import (
+    dashboard,
+    failures,
+    feeds,
+    growth,
+    lines,
+    live,
+    namespaces,
+    notifications,
+    queues,
+    tracking,
+    wrapper,
+)
 from benchmarks.rig import cassandra_node, rig
 
-FEATURES = (tracking, growth, live, queues, failures, lines, notifications, feeds, dashboard, wrapper)
+FEATURES = (tracking, growth, live, queues, failures, lines, notifications, feeds, namespaces, dashboard, wrapper)
 MEASURES = {measure.__name__: measure for feature in FEATURES for measure in feature.MEASURES}
 
 

@@ -105,7 +105,7 @@ async def counting(rig: Rig) -> None:
                 lease = ShardLease(runtime, shard, None)
                 lease.checkpoints["journal"] = late
                 await lease.hold()
-            store.scan, counter = counted, Counting(runtime, JournalReader(runtime, Journal(runtime), {}))
+            store.scan, counter = counted, Counting(runtime, JournalReader(runtime, Journal(runtime), lambda _: None))
             for batch in range(2):
                 rows.append(store.shards)  # The leases, which are not read by a scan.
                 notes = (Note(milestones=(Milestone("created", queue=str(at % queues)),)) for at in range(200))

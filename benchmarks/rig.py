@@ -9,7 +9,7 @@ import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +35,16 @@ class Instance:
     url: str
     process: psutil.Process
     http: aiohttp.ClientSession
+    key: str | None = None
+
+    def within(self, namespace: str, key: str | None = None) -> "Instance":
+        return replace(self, url=f"{self.url}/ns/{namespace}", key=key or self.key)
 
     async def call(self, method: str, path: str, body: object = None, headers: dict[str, str] | None = None) -> Any:
         """Any answer but a success ends the benchmark."""
         data = None if body is None else msgspec.json.encode(body)
+        if self.key:
+            headers = {"Authorization": f"Bearer {self.key}", **(headers or {})}
         async with self.http.request(method, self.url + path, data=data, headers=headers) as response:
             answer = await response.read()
         if response.status >= 300:
@@ -72,6 +78,13 @@ class Rig:
     def size(self, full: int) -> int:
         return max(1, round(full * self.scale))
 
+    def node_process(self) -> psutil.Process:
+        port = int(self._contact.rpartition(":")[2])
+        for each in psutil.net_connections("tcp"):
+            if each.pid and each.status == psutil.CONN_LISTEN and each.laddr and each.laddr.port == port:
+                return psutil.Process(each.pid)
+        raise Refused(f"No process of this user listens on port {port}, so the node's CPU can't be measured.")
+
     async def keyspace(self) -> str:
         url = self.new_url()
         await migrate(url, TABLES, wait=60)
@@ -98,10 +111,10 @@ class Rig:
         finally:
             await store.close()
 
-    async def service(self, store: str | None = None, *flags: str) -> Instance:
+    async def service(self, store: str | None = None, *flags: str, root_key: str | None = None) -> Instance:
         port = free_port()
         options = ("--store", store or await self.keyspace(), "--port", str(port), "--log-level", "warning")
-        return await self._start(port, "activity_service", "serve", *options, *flags)
+        return await self._start(port, "activity_service", "serve", *options, *flags, root_key=root_key)
 
     async def first_release(self, store: str, *flags: str) -> Instance:
         """It makes the store, with its own schema."""
@@ -124,11 +137,14 @@ class Rig:
         port = free_port()
         return await self._start(port, "benchmarks.baseline", await self.keyspace(), str(port))
 
-    async def _start(self, port: int, *arguments: str, package: Path | None = None) -> Instance:
-        process = subprocess.Popen([sys.executable, "-m", *arguments], cwd=ROOT, env=_environment(package))
+    async def _start(
+        self, port: int, *arguments: str, package: Path | None = None, root_key: str | None = None
+    ) -> Instance:
+        environment = _environment(package) | ({"ACTIVITY_API_KEYS": f"admin:{root_key}"} if root_key else {})
+        process = subprocess.Popen([sys.executable, "-m", *arguments], cwd=ROOT, env=environment)
         self._cleanup.push_async_callback(asyncio.to_thread, process.wait)
         self._cleanup.callback(process.terminate)
-        instance = Instance(f"http://127.0.0.1:{port}", psutil.Process(process.pid), self.http)
+        instance = Instance(f"http://127.0.0.1:{port}", psutil.Process(process.pid), self.http, root_key)
         while process.poll() is None:
             with suppress(aiohttp.ClientError, Refused):
                 await instance.call("GET", "/readyz")
