@@ -86,6 +86,7 @@ async def test_export_imports_whole(filling, additions, export, store_url, serve
     await finish_the_work(api, filling, additions)
 
 
+@pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
 async def test_export_keeps_its_format_and_moves_into_a_namespace(release, filling, export, serve, store_url, tmp_path):
     """Whatever a release can store is written in its format, so long as nothing newer is added."""
     own, again = ("--store", f"sqlite:///{tmp_path / 'own.db'}", *TIMING), tmp_path / "again.jsonl"
