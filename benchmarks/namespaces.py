@@ -5,7 +5,6 @@ import secrets
 import time
 from datetime import UTC, datetime
 from functools import partial
-from statistics import mean
 
 from benchmarks.load import in_parallel, in_turns, one_by_one, report, report_rates, report_slowdown
 from benchmarks.notifications import Receiver, listening
@@ -77,14 +76,11 @@ async def idle_namespaces(rig: Rig) -> None:
     async with listening() as receiver:
         many, used_many = await _with_namespaces(rig, rig.size(500), receiver)
         one, used_one = await _with_namespaces(rig, 1, receiver)
-        turns = [await _left_alone(rig, store) for store in (one, many, many, one)]
-    with_many, with_one = (
-        [mean(pair) for pair in zip(*turns[at], strict=True)] for at in (slice(1, 3), slice(0, 4, 3))
-    )
+        with_one, with_many = [await _left_alone(rig, store) for store in (one, many)]
     for at, name in enumerate(("the service", "Cassandra")):
         figure = f"{with_many[at] / with_one[at]:.2f} times" if with_one[at] else "too little to compare"
-        each = ", ".join(f"{turn[at]:.2%}" for turn in turns)
-        report(f"The idle CPU of {name} with 500 namespaces", figure, "at most 1.5", f"with 1, 500, 500 and 1: {each}")
+        shares = f"{with_many[at]:.2%} of a core, against {with_one[at]:.2%}"
+        report(f"The idle CPU of {name} with 500 namespaces", figure, "at most 1.5", shares)
     report(
         "The service's memory with 500 namespaces",
         f"{with_many[2]:.0f} MB when idle, and {used_many:.0f} MB once it has served each",

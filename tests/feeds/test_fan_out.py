@@ -1,8 +1,9 @@
 import asyncio
 
-from activity_service.feeds.audiences import CHUNK, Audiences
+from activity_service.feeds.audiences import CHUNK
 from activity_service.feeds.tables import FEED_ENTRY, INBOX, POST
 from activity_service.runtime import Runtime
+from activity_service.service import Service
 from activity_service.settings import Settings
 from activity_service.store import Put
 from tests.feeds.calls import BRISK, delivered, feed, follow, join, post, posts_in, standing, who_got
@@ -87,7 +88,7 @@ async def test_opt_out_that_was_half_written_has_no_effect(serve, store):
 
 async def test_follower_that_stops_midway_loses_no_entry_and_doubles_none(serve, store, monkeypatch):
     monkeypatch.setattr("activity_service.feeds.audiences._READ_AT_ONCE", CHUNK + 2)
-    audiences, count = Audiences(Runtime(store, Settings()), None), 2 * CHUNK + 5
+    audiences, count = Service(Runtime(store, Settings())).feeds.audiences, 2 * CHUNK + 5
     await asyncio.gather(*(audiences.set_reader("user:ann", f"u{number}", True) for number in range(count)))
     faulty = FaultyStore(store)
     held = faulty.hold("write", FEED_ENTRY, skip=1, after=True)

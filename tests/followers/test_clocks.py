@@ -193,8 +193,8 @@ async def test_wait_for_a_stalled_rival_ends_though_a_fast_clock_is_put_right_me
 
 
 @pytest.mark.parametrize(("jump", "passed", "over"), [(0, 9, False), (0, 11, True), (-3600, 11, True), (11, 0, True)])
-def test_countdown_ends_by_whichever_clock_is_further(jump, passed, over):
-    runtime = Runtime(None, Settings(), lambda: DAY)
+def test_countdown_ends_by_whichever_clock_is_further(jump, passed, over, sqlite_store):
+    runtime = Runtime(sqlite_store, Settings(), lambda: DAY)
     runtime.uptime = lambda: 0
     is_over = runtime.countdown(10 * SECOND)
     runtime.clock, runtime.uptime = lambda: DAY + (passed + jump) * SECOND, lambda: passed * SECOND

@@ -172,6 +172,7 @@ async def test_write_that_timed_out_but_applied_is_one_event(serve, store):
 async def test_journal_is_not_read_until_someone_watches_and_others_rows_never_are(serve, store):
     faulty = FaultyStore(store)
     here, there = await serve(faulty, followers=False), await serve()
+    faulty.calls.clear()
     await indexed(there, "host", host="db2")
     assert faulty.count() == faulty.count("write", MEMBER)
     watcher = await Events.open(here, "query:host=db1")

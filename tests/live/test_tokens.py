@@ -85,6 +85,7 @@ async def test_request_that_leaves_a_tokens_list_shows_nothing_beyond_the_grant(
         await api.post("/v1/requests", json=body, key="w")
         await watcher.expect("changed")
         record = answer(await api.put(f"/v1/requests/{body['uuid']}", json=change, key="w"))
+        del record["created_by"], record["ended_by"]
         assert await watcher.expect("removed") == (record if shown else {"uuid": body["uuid"], "version": 2})
 
 

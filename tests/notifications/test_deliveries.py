@@ -169,7 +169,8 @@ async def test_burst_is_delivered_once_each_while_another_receiver_hangs(serve, 
     assert len(hanging.received) == shares.SHARE
     await api.stop()
     await serve(webhook_timeout=200, **QUICK)  # A follower counts when it starts.
-    await eventually(lambda: REGISTRY.get_sample_value("activity_webhook_backlog", {"webhook": stuck}) == 300, 40, 0.2)
+    labels = {"namespace": "default", "webhook": stuck}
+    await eventually(lambda: REGISTRY.get_sample_value("activity_webhook_backlog", labels) == 300, 40, 0.2)
 
 
 async def test_receiver_that_drips_floods_or_is_away_costs_one_try(serve, receiver):

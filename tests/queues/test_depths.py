@@ -1,6 +1,7 @@
 """A queue's count of the jobs that wait in line for an entity."""
 
 import asyncio
+from collections import defaultdict
 
 from prometheus_client import REGISTRY
 
@@ -59,12 +60,12 @@ async def test_job_that_comes_during_the_count_is_not_taken_for_blocked(serve, s
 
 
 async def test_blocked_jobs_have_a_metric_and_the_checkpoint_keeps_its_released_form(serve, store, monkeypatch):
-    monkeypatch.setattr(gauges, "_labels", outcomes.QueueLabels())
+    monkeypatch.setattr(gauges, "_labels", defaultdict(outcomes.QueueLabels))
     api = await serve(followers=False)
     for _ in range(3):
         await join_line(api, "in-line")
     await serve()
-    labels = {"queue": "in-line", "status": "blocked"}
+    labels = {"namespace": "default", "queue": "in-line", "status": "blocked"}
     await eventually(lambda: REGISTRY.get_sample_value("activity_queue_jobs", labels) == 2)
 
     async def stored():

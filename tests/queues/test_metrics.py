@@ -1,5 +1,7 @@
 """The metrics of outcomes and of queues."""
 
+from collections import defaultdict
+
 import pytest
 from prometheus_client import REGISTRY
 
@@ -13,12 +15,11 @@ from tests.tracking.calls import answer, create, fresh, update
 @pytest.fixture(autouse=True)
 def few_labels(monkeypatch):
     monkeypatch.setattr(outcomes, "MOST_QUEUES", 2)
-    for module in (outcomes, gauges):
-        monkeypatch.setattr(module, "_labels", outcomes.QueueLabels())
+    monkeypatch.setattr(gauges, "_labels", defaultdict(outcomes.QueueLabels))
 
 
 def sample(name, **labels):
-    return REGISTRY.get_sample_value(f"activity_{name}", labels)
+    return REGISTRY.get_sample_value(f"activity_{name}", labels | {"namespace": "default"})
 
 
 def failures(queue):

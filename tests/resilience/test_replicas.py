@@ -80,7 +80,7 @@ async def test_rebuilding_from_an_old_row_brings_no_key_back(serve, store):
     await update(api, request, state=2)
     keys = await keys_in(store)
 
-    assert await api.app[SERVICE].rebuilds[0].mend(old) == 0
+    assert await api.app[SERVICE].rebuilds[REQUEST](old) == 0
     assert await keys_in(store) == keys
 
 

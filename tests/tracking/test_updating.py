@@ -146,7 +146,7 @@ async def test_history_keeps_each_state_change_and_the_latest_fifty_versions(api
         versions.append(await update(api, versions[0], state=int(step >= 2), progress=step, display_message=f"{step}"))
     history = await listing(api, path(versions[0]) + "/history", {"limit": 20})
     assert history == [
-        {"time": each["updated"]}
+        {"time": each["updated"], "by": None}
         | {name: each.get(name) for name in ("version", "state", "display_message", "progress")}
         for each in (versions[0], versions[3], *versions[-50:])
     ]

@@ -1,5 +1,6 @@
 """`If-None-Match`, on every record that has an ETag."""
 
+from tests.support.teams import KEYED, root
 from tests.tracking.calls import REQUESTS, answer, create, fresh, path, refusal
 
 RECORDS = {
@@ -10,6 +11,9 @@ RECORDS = {
     "/v1/triggers/{name}": {"request": {"queue": "q"}},
     "/v1/webhooks/{name}": {"url": "http://127.0.0.1:9/", "events": ["request.canceled"]},
     "/v1/monitors/{name}": {"query": "job=backup", "schedule": "0 2 1 1 *"},
+    "/v1/keys/{name}": {"scopes": ["read"]},
+    "/v1/roles/{name}": {"claim": "sub", "value": "ann", "scopes": ["read"]},
+    "/v1/namespaces/{name}": {},
     "/v1/requests/{uuid}": {"progress": 1},
 }
 
@@ -18,7 +22,8 @@ def unless(tags):
     return {"If-None-Match": tags}
 
 
-async def test_current_tag_is_304_for_a_read_and_412_for_a_write(api):
+async def test_current_tag_is_304_for_a_read_and_412_for_a_write(serve):
+    api = root(await serve(**KEYED))
     uuid = (await create(api))["uuid"]
     for route, body in RECORDS.items():
         url = route.format(name="a", id="a", type="a", format="json", uuid=uuid)
@@ -29,7 +34,7 @@ async def test_current_tag_is_304_for_a_read_and_412_for_a_write(api):
                 assert (reply.status, reply.headers["ETag"], reply.body) == (304, tag, b""), url
             refusal(await api.put(url, json=body, headers=unless(known)), 412, "version_mismatch")
             refusal(await api.put(url, json=body, headers=unless(known) | {"If-Match": tag}), 412)
-            if "sites" not in url:
+            if "sites" not in url and "namespaces" not in url:
                 refusal(await api.delete(url, headers=unless(known)), 412, "version_mismatch")
         reply = await api.get(url, headers=unless('"99"'))
         assert (reply.status, reply.headers["ETag"], reply.headers["Cache-Control"]) == (200, tag, "no-store")

@@ -11,6 +11,7 @@ from activity_service.notifications.digests import Digests
 from activity_service.notifications.messenger import UNKNOWN
 from activity_service.notifications.posting import Poster
 from activity_service.web.endpoints import Call
+from tests.support.teams import KEYED, root
 from tests.tracking.calls import answer, create
 from tests.web.marks import on_one_store
 
@@ -61,7 +62,8 @@ async def test_first_calls_that_the_docs_page_offers_succeed_as_they_stand(api, 
 
 
 @on_one_store
-async def test_every_body_has_an_example_that_its_route_takes(api):
+async def test_every_body_has_an_example_that_its_route_takes(serve):
+    api = root(await serve(**KEYED))
     names = {"name": "trial", "id": "ann", "queue": "trial", "type": "create", "format": "json"}
     for route, operations in answer(await api.get("/openapi.json"))["paths"].items():
         for method, operation in operations.items():
@@ -80,7 +82,8 @@ async def test_every_body_has_an_example_that_its_route_takes(api):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("generated")  # Groups start first. In its own place, this long test would hold up the end.
-async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, monkeypatch):
+async def test_generated_calls_meet_no_server_error(serve, store_url, tmp_path, monkeypatch):
+    api = root(await serve(**KEYED))
     holding = Call.holding
     monkeypatch.setattr(Call, "holding", lambda call, _: holding(call, 0.01))  # A generated `wait` may be minutes.
 
@@ -92,6 +95,7 @@ async def test_generated_calls_meet_no_server_error(api, store_url, tmp_path, mo
     await create(api, data={"indices": ["a,b"], "a": 1, "b": 2})
     options = {
         "--url": api.url,
+        "--header": f"Authorization: Bearer {api.key}",
         "--checks": "not_a_server_error,response_schema_conformance",
         "--exclude-by": "/x-stream == true",
         # The coverage phase is the slow one, and most of its calls are refused before they reach a store.

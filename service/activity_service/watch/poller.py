@@ -24,7 +24,7 @@ class Poller:
 
     @contextmanager
     def following(self, name: str) -> Iterator[None]:
-        is_full = len(self.polled) >= self._most if self._running else self._tail.pollers >= _MOST_POLLERS
+        is_full = len(self.polled) >= self._most or (not self._running and self._tail.pollers >= _MOST_POLLERS)
         if name not in self.polled and is_full:
             with self._tail.watched():
                 yield
