@@ -17,6 +17,7 @@ from activity_service.feeds.audience_routes import AudienceRoutes
 from activity_service.feeds.feed_routes import FeedRoutes
 from activity_service.feeds.post_routes import PostRoutes
 from activity_service.followers.upgrades import Upgrade
+from activity_service.groups.routes import GroupRoutes
 from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
 from activity_service.notifications.monitor_routes import MonitorRoutes
@@ -126,8 +127,9 @@ def _route_groups(features: Features, guard: Guard) -> list[object]:
         TrackingRoutes(features.tracker, features.finder, features.waiter),
         BatchRoutes(runtime, features.tracker),
         OperationRoutes(features.tracker),
+        GroupRoutes(runtime, features.tracker, features.groups.roll, features.deadlines),
         QueueRoutes(features.claims, features.tracker.catalog),
-        ControlRoutes(features.claims.pauses, features.depths, features.retries),
+        ControlRoutes(features.claims.pauses, features.claims.limits, features.depths, features.retries),
         RetryRoutes(features.tracker.ledger),
         TriggerRoutes(runtime, features.triggers, features.finder),
         WebhookRoutes(runtime, features.notifications),

@@ -7,6 +7,7 @@ from activity_service.access.guard import Keyring
 from activity_service.feeds.feature import Feeds
 from activity_service.feeds.tables import FEED_ENTRY_KEYS
 from activity_service.followers.sweep import Stage, in_turn
+from activity_service.groups.feature import Groups
 from activity_service.journal.log import Journal
 from activity_service.journal.reader import Consumer
 from activity_service.ledger.rebuild import PAGE
@@ -34,7 +35,7 @@ from activity_service.tracking.index.effects import rebuild_of
 from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.index.retire import Retiring
 from activity_service.tracking.search.finder import Finder
-from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX
+from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX, SLOTS
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
 from activity_service.users.users import Users
@@ -54,6 +55,7 @@ class Features:
         is_enabled: Callable[[], Awaitable[bool]],
     ) -> None:
         self.runtime = runtime
+        self.deadlines = deadlines
         self.keyring = Keyring(runtime, journal)
         self.tracker = tracker = Tracker(runtime, journal)
         self.repair = Repair(runtime, tracker.ledger, tracker.lines)
@@ -76,13 +78,14 @@ class Features:
         self.claims = Claims(runtime, tracker, self.repair, changes)
         self.triggers = Triggers(runtime, journal, tracker)
         self.schedules = Schedules(runtime, self.triggers, tracker, self.finder)
-        self.retries = Retries(tracker, self.triggers)
+        self.groups = Groups(runtime, tracker)
+        self.retries = Retries(tracker, self.triggers, self.groups.retries.terms)
         self.depths = Depths(runtime, tracker.ledger)
         self.survey = Survey(runtime, tracker.catalog, self.depths, self.claims.pauses)
         self.reports = Reports(runtime)
         self.notifications = Notifications(runtime, tracker, self.finder, is_enabled)
 
-        self.consumers: list[Consumer] = [self.feeds.consume, *self.notifications.consumers]
+        self.consumers: list[Consumer] = [self.feeds.consume, *self.notifications.consumers, *self.groups.consumers]
         self.rebuilds: dict[Table, Callable[[Sequence[Row]], Awaitable[int]]] = {
             REQUEST: rebuild_of(runtime, tracker.ledger, tracker.catalog).mend,
             TRIGGER: self.schedules.rebuild.mend,
@@ -96,7 +99,7 @@ class Features:
         retiring, lines = Retiring(self.runtime, self.repair), self.tracker.lines
         return [
             Stage(REQUEST_INDEX, self.repair.check),
-            Stage(REQUEST, in_turn(self.rebuilds[REQUEST], lines.adopt_all), PAGE),
+            Stage(REQUEST, in_turn(self.rebuilds[REQUEST], lines.adopt_all, self.groups.chores.sweep_groups), PAGE),
             *(Stage(table, self.rebuilds[table], PAGE) for table in (TRIGGER, MONITOR, LISTED)),
             *(Stage(table, partial(retiring.retire, table)) for table in (INDEX_DAY, INDEX_NAME)),
             Stage(ENTITY_LOCK, in_turn(self.tracker.locks.tidy, lines.advance_all)),
@@ -104,6 +107,8 @@ class Features:
             Stage(TRIGGER_INDEX, self.schedules.strays.check),
             Stage(FEED_ENTRY_KEYS, self.feeds.entries.sweep),
             *self.notifications.stages,
+            Stage(SLOTS, self.tracker.slots.advance_all, PAGE),
+            *self.groups.stages,
         ]
 
     async def _mend_listed(self, rows: Sequence[Row]) -> int:

@@ -10,6 +10,7 @@ from activity_service.feeds.inbox import Inbox
 from activity_service.followers.followers import Duty, Followers, skipping
 from activity_service.followers.rounds import Marker, Rounds
 from activity_service.followers.sweep import Sweep
+from activity_service.groups.chores import chores_duty
 from activity_service.journal.checkpoints import NAME as JOURNAL
 from activity_service.journal.log import Entry, Journal
 from activity_service.journal.reader import JournalReader
@@ -35,10 +36,8 @@ class Service(Features):
         self.journal = Journal(runtime)
         self.tail = Tail(runtime, self.journal, self.of)
         self.namespaces = Namespaces(runtime, self.journal)
-        self._deadlines = Deadlines(runtime, lambda name: self.of(name).repair)
-        super().__init__(
-            runtime, self.journal, self.tail, self._deadlines, partial(self.namespaces.is_enabled, DEFAULT)
-        )
+        deadlines = Deadlines(runtime, lambda name: self.of(name).repair)
+        super().__init__(runtime, self.journal, self.tail, deadlines, partial(self.namespaces.is_enabled, DEFAULT))
         self._features: dict[str, Features] = {DEFAULT: self}
         self.reader = JournalReader(runtime, self.journal, self.of)
         self.reader.consumers += [Counting(runtime, self.reader).consume, self._consume]
@@ -49,7 +48,7 @@ class Service(Features):
         if namespace not in self._features:
             runtime, is_enabled = self.runtime.in_namespace(namespace), partial(self.namespaces.is_enabled, namespace)
             runtime.store.before_write = Marker(runtime)
-            self._features[namespace] = Features(runtime, self.journal, self.tail, self._deadlines, is_enabled)
+            self._features[namespace] = Features(runtime, self.journal, self.tail, self.deadlines, is_enabled)
         return self._features[namespace]
 
     def start(self) -> None:
@@ -80,13 +79,14 @@ class Service(Features):
         stages = (stage._replace(examine=partial(self._examine, at)) for at, stage in enumerate(self.stages))
         return [
             self.reader.duty,
-            self._deadlines.duty,
+            self.deadlines.duty,
             *runs.duties,
             Inbox(runtime, lambda name: of(name).feeds.fan_out).duty,
             gauges_duty(rounds, lambda name: of(name).survey),
             *self.finder.backfill.duties,
             *sending_duties(runtime, rounds, lambda name: of(name).notifications.senders),
             *checks.duties,
+            chores_duty(runtime, lambda name: of(name).groups.chores),
             *(Sweep(runtime, stage).duty for stage in stages),
         ]
 

@@ -2,6 +2,7 @@
 
 from activity_service.feeds import tables as feeds
 from activity_service.followers import tables as followers
+from activity_service.groups import tables as groups
 from activity_service.journal import tables as journal
 from activity_service.live import tables as live
 from activity_service.notifications import tables as notifications
@@ -19,6 +20,7 @@ TABLES = (
     *live.TABLES,
     *users.TABLES,
     *queues.TABLES,
+    *groups.TABLES,
     *statistics.TABLES,
     *feeds.TABLES,
     *notifications.TABLES,

@@ -133,7 +133,8 @@ class QueryTopic(Topic):
             raise Invalid(f"topic: a live list has no pages, so it takes no {paging[0]}. Leave it out.")
         self._lists = lists
         self._query = query = parse_query(pairs)
-        self.key = f"query:{jsontext.digest([query.described(), query.states, query.first, query.last])}"
+        terms = [query.described(), query.states, query.first, query.last, *([] if query.with_members else [False])]
+        self.key = f"query:{jsontext.digest(terms)}"
 
     def is_granted(self, token: Token) -> bool:
         return may_query(token, self._query)

@@ -1,7 +1,7 @@
 """Wakes the claims that wait, when work arrives in their queue."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from activity_service.journal.log import Entry
@@ -26,7 +26,8 @@ class Arrivals:
     Neither hears of everything, so a waiting claim also looks again each second.
     """
 
-    def __init__(self, runtime: Runtime, changes: Changes[Record]) -> None:
+    def __init__(self, runtime: Runtime, changes: Changes[Record], is_limited: Callable[[str], bool]) -> None:
+        self._is_limited = is_limited
         self._runtime = runtime
         self._waiting: Roster[asyncio.Event] = Roster()
         self._poller = Poller(runtime, changes.tail, _MOST_POLLED, self._poll)
@@ -46,7 +47,10 @@ class Arrivals:
 
     def see(self, subject: str, head: Head[Record]) -> None:
         record = head.item
-        if record and record.work and is_claimable(record, record.work.queue, head.stamp):
+        if not (record and record.work):
+            return
+        has_freed_a_permit = self._is_limited(record.work.queue) and record.work.attempt and not record.in_flight
+        if has_freed_a_permit or is_claimable(record, record.work.queue, head.stamp):
             self._wake(queue_index(record.work.queue))
 
     def _wake(self, index: str) -> None:

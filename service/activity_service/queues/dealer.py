@@ -16,8 +16,10 @@ from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Row
 from activity_service.store.grouping import Grouper
 from activity_service.times import SECOND
+from activity_service.tracking.grouping import lets_members_start
 from activity_service.tracking.index.keys import queue_index, timer_value
 from activity_service.tracking.index.repair import Repair
+from activity_service.tracking.parents import Parents
 from activity_service.tracking.record import INITIATED, Record
 from activity_service.tracking.tables import REQUEST_INDEX
 
@@ -41,7 +43,8 @@ class Dealer:
     Other processes scan the same keys. For a while after losing a job to one, this picks among the oldest at random.
     """
 
-    def __init__(self, runtime: Runtime, ledger: Ledger[Record], repair: Repair, queue: str) -> None:
+    def __init__(self, runtime: Runtime, ledger: Ledger[Record], repair: Repair, parents: Parents, queue: str) -> None:
+        self._parents = parents
         self._runtime = runtime
         self._ledger = ledger
         self._repair = repair
@@ -104,7 +107,7 @@ class Dealer:
                 rest = iter(keys)
                 while group := list(itertools.islice(rest, max(stride, min(_READ_AT_ONCE, wanted - len(found))))):
                     heads = await self._ledger.heads([key["uuid"] for key in group], max(stride, ROWS_A_READ))
-                    jobs = self._verify(group, heads)
+                    jobs = await self._allowed(self._verify(group, heads))
                     found |= itertools.islice(jobs.items(), wanted - len(found))
                     stride = 0 if jobs else _next_stride(heads)
                     if len(found) == wanted or sum(job.head.size for job in found.values()) > _MOST_BYTES_A_ROUND:
@@ -140,6 +143,20 @@ class Dealer:
                 if key["stamp"] <= head.stamp:  # Otherwise its writer may yet commit.
                     self._spent[_identity(key)] = True
         self._repair.check_later(stale, heads)
+        return jobs
+
+    async def _allowed(self, jobs: dict[str, Job]) -> dict[str, Job]:
+        """Without the members of groups that have stopped or ended, which are about to be canceled."""
+        groups = {
+            uuid: job.head.item.membership.group
+            for uuid, job in jobs.items()
+            if job.head.item and job.head.item.membership
+        }
+        for group in dict.fromkeys(groups.values()):
+            if not lets_members_start(await self._parents.read(group)):
+                self._spent.update(
+                    (_identity(jobs.pop(uuid).key), True) for uuid, its in groups.items() if its == group
+                )
         return jobs
 
 

@@ -1,7 +1,7 @@
 """Pausing a queue, for all instances at once.
 
 A claim and a pause are swaps of different rows, so time orders them. A claim counts only if its queue was seen to be
-open at most `_NOTICE` before the work was taken, or afterwards. A pause is acknowledged `_NOTICE` after its commit.
+open at most `NOTICE` before the work was taken, or afterwards. A pause is acknowledged `NOTICE` after its commit.
 """
 
 import asyncio
@@ -16,7 +16,7 @@ from activity_service.queues.tables import PAUSE
 from activity_service.runtime import Runtime
 from activity_service.times import SECOND
 
-_NOTICE = SECOND // 5
+NOTICE = SECOND // 5
 
 
 class Pause(Plain, frozen=True, kw_only=True):
@@ -41,7 +41,7 @@ class Pauses:
     async def set(self, queue: str, paused: bool) -> None:
         await self.ledger.change(queue, lambda found, _: (found or Pause(name=queue)) if paused else None)
         if paused:
-            await asyncio.sleep(_NOTICE / SECOND)
+            await asyncio.sleep(NOTICE / SECOND)
 
     async def is_paused(self, queue: str) -> bool:
         asked = self._runtime.uptime()
@@ -52,11 +52,11 @@ class Pauses:
 
     async def may_take(self, queue: str) -> bool:
         """Ask before taking work. Under load most calls need no read."""
-        return self._was_open_within(queue, _NOTICE // 2) or not await self.is_paused(queue)
+        return self._was_open_within(queue, NOTICE // 2) or not await self.is_paused(queue)
 
     async def may_keep(self, queue: str) -> bool:
         """Ask once the work is taken."""
-        return self._was_open_within(queue, _NOTICE) or not await self.is_paused(queue)
+        return self._was_open_within(queue, NOTICE) or not await self.is_paused(queue)
 
     async def names(self) -> list[str]:
         return [row["name"] async for row in self._runtime.store.walk_all(PAUSE) if row["document"]]

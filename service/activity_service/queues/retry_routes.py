@@ -9,10 +9,10 @@ from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.rows import ROWS_A_READ
-from activity_service.queues.retries import uuid_of_retry
+from activity_service.queues.retries import is_retryable, uuid_of_retry
 from activity_service.times import format_time
 from activity_service.tracking.ids import UUID_FORM, read_uuid
-from activity_service.tracking.record import CANCELED, FAILED, STATUSES, Record
+from activity_service.tracking.record import STATUSES, Record
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import Shape, Text, Time, Whole
@@ -63,8 +63,7 @@ class RetryRoutes:
             for uuid, head in (await self._ledger.heads(uuids[start : start + ROWS_A_READ])).items():
                 if record := await self._ledger.current(uuid, head):
                     shown = {"uuid": uuid, "status": record.status(now), "created": format_time(record.created)}
-                    may_have_one = record.work and record.outcome in (FAILED, CANCELED)
-                    links[uuid] = _Link(shown, uuid_of_retry(record) if may_have_one else None)
+                    links[uuid] = _Link(shown, uuid_of_retry(record) if is_retryable(record) else None)
         return links
 
 

@@ -54,10 +54,11 @@ class QueueRoutes:
 
     @Endpoint("GET", "/v1/queues", (READ,), {200: page_of(None)}, parameters=PageParameters)
     async def queues(self, call: Call) -> web.Response:
-        """List the names of the queues that are in use or paused."""
+        """List the names of the queues that are in use, paused or limited."""
         paging = Paging(call.parameters, "queues")
         used = await self._catalog.queues(paging.after(str), paging.limit + 1)
-        return reply(paging.names(sorted({*used, *await self._claims.pauses.names()})))
+        held = *await self._claims.pauses.names(), *await self._claims.limits.names()
+        return reply(paging.names(sorted({*used, *held})))
 
     @Endpoint("POST", "/v1/queues/{queue}/claim", (WORK,), {200: page_of(Claimed)}, body=ClaimTerms, body_optional=True)
     async def claim(self, call: Call) -> web.Response:

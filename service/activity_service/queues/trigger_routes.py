@@ -32,7 +32,7 @@ from activity_service.web.rates import Rate
 from activity_service.web.replies import etag, no_content, reply
 
 ONE = "/v1/triggers/{name}"
-_OF_ONE_RUN = ("uuid", "created", "deadline", "not_before", "state")
+_OF_ONE_RUN = ("uuid", "created", "deadline", "not_before", "state", "parent")
 _SHOWN_TO_A_HOOK = ("uuid", "state", "queue", "trigger", "created")
 
 

@@ -1,6 +1,6 @@
 """What a journal entry says about a write to a request. A storage format, like the record."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -11,8 +11,8 @@ from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.kinds import Step
-from activity_service.tracking.index.keys import Keying, keying_of
-from activity_service.tracking.record import Record
+from activity_service.tracking.index.keys import Keying, keying_of, slots_of
+from activity_service.tracking.record import CANCELED, Record
 
 KIND = "request"
 CREATED = "created"
@@ -46,24 +46,85 @@ class Milestone(Struct, frozen=True, omit_defaults=True):
         return record.born <= stamp and self.first_version in (None, _first_version(record))
 
 
+class MemberEvent(Struct, frozen=True, array_like=True):
+    """A member's joining, or its end."""
+
+    group: str
+    born: int
+    joins: bool
+    outcome: str | None
+    had_secrets: bool
+
+
 class Note(Struct, frozen=True, omit_defaults=True):
     """Both keyings are left out when the write changed no key and has no milestone."""
 
     before: Keying | None = None
     after: Keying | None = None
     milestones: tuple[Milestone, ...] = ()
+    lines: tuple[str, ...] = ()
+    """The lines for slots that it joined, left, or freed a slot in."""
+    members: tuple[MemberEvent, ...] = ()
+    groups: tuple[str, ...] = ()
+    """The lives of this request as a group, if that was sealed, stopped, ended or given another limit."""
 
 
 read_note = msgspec.json.Decoder(Note).decode
 
 
-def milestones_in(entries: Iterable[Entry]) -> list[tuple[Entry, Milestone]]:
-    found: list[tuple[Entry, Milestone]] = []
+def note_of(steps: Sequence[Step[Record]]) -> Note:
+    before, after = keying_of(steps[0].before), keying_of(steps[-1].after)
+    milestones = tuple(milestone for step in steps for milestone in milestones_of(step, step is steps[-1]))
+    return Note(
+        *((None, None) if before == after and not milestones else (before, after)),
+        milestones,
+        tuple(dict.fromkeys(line for step in steps for line in _moved_lines(step))),
+        tuple(event for step in steps if (event := member_event(step))),
+        tuple(dict.fromkeys(group for step in steps if (group := _changed_group(step)))),
+    )
+
+
+def notes_with(field: str, entries: Iterable[Entry]) -> list[tuple[Entry, Note]]:
+    """Most notes have none of a field, and are not parsed."""
+    found = []
     for entry in entries:
-        if entry.kind == KIND and '"milestones"' in entry.note:
+        if entry.kind == KIND and f'"{field}":' in entry.note:
             with skipping("journal", entry.subject):
-                found += ((entry, milestone) for milestone in read_note(entry.note).milestones)
+                found.append((entry, read_note(entry.note)))
     return found
+
+
+def member_event(step: Step[Record]) -> MemberEvent | None:
+    before, after = step
+    record = after or before
+    if (
+        record is None
+        or record.membership is None
+        or (before and (not before.in_flight or (after and after.in_flight)))
+    ):
+        return None
+    had_secrets = bool(record.work and record.work.had_secrets)
+    outcome = after.outcome if after else CANCELED
+    return MemberEvent(record.membership.group, record.born, before is None, outcome, had_secrets)
+
+
+def _moved_lines(step: Step[Record]) -> list[str]:
+    """Getting a slot moves nothing, since whoever gave it has looked at the line."""
+    before, after = slots_of(step.before), slots_of(step.after)
+    return sorted(before.keys() ^ after.keys())
+
+
+def _changed_group(step: Step[Record]) -> str | None:
+    def terms(record: Record | None) -> object:
+        group = record.group if record else None
+        return record and group and (record.in_flight, group.sealed, group.stopping, group.max_running)
+
+    record = step.after or step.before
+    return record.life if record and terms(step.before) != terms(step.after) else None
+
+
+def milestones_in(entries: Iterable[Entry]) -> list[tuple[Entry, Milestone]]:
+    return [(entry, milestone) for entry, note in notes_with("milestones", entries) for milestone in note.milestones]
 
 
 def milestones_of(step: Step[Record], is_last: bool = True) -> list[Milestone]:

@@ -12,6 +12,8 @@ INITIATED, IN_PROGRESS, COMPLETE = STATES = (0, 1, 2)
 SUCCEEDED, FAILED, CANCELED = OUTCOMES = ("succeeded", "failed", "canceled")
 WAITING, BLOCKED, RUNNING = "waiting", "blocked", "running"
 STATUSES = (WAITING, BLOCKED, RUNNING, *OUTCOMES)
+ENTITY, CONCURRENCY, GROUP = WAITS = ("entity", "concurrency", "group")
+"""What a request may wait for. Every request takes them in this order, so no two can wait for each other."""
 MANUAL, AUTOMATIC = "MANUAL", "AUTOMATIC"
 """How a trigger came to make a request."""
 
@@ -35,12 +37,78 @@ class Lease(Struct, frozen=True):
     """What each report renews it to."""
 
 
-class Blocked(Struct, frozen=True):
-    """A request's place in the line for its entity."""
+class Blocked(Struct, frozen=True, omit_defaults=True):
+    """A request's place in the line in which it waits."""
 
     place: int
     state: int
     """Which it takes at its turn."""
+    by: str = ENTITY
+
+
+class Concurrency(Struct, frozen=True):
+    per: str
+    max: int
+    place: int = 0
+    """It is taken at the POST, and counts once the request has its entity."""
+
+
+class Membership(Struct, frozen=True, omit_defaults=True):
+    parent: str
+    parent_born: int = 0
+    place: int = 0
+    """In the line for the group's slots. It is 0 if the group has no `max_running`."""
+
+    @property
+    def group(self) -> str:
+        return life(self.parent, self.parent_born)
+
+
+class Members(Struct, frozen=True, omit_defaults=True):
+    total: int = 0
+    succeeded: int = 0
+    failed: int = 0
+    canceled: int = 0
+
+    @property
+    def ended(self) -> int:
+        return self.succeeded + self.failed + self.canceled
+
+    @property
+    def in_flight(self) -> int:
+        return self.total - self.ended
+
+    @property
+    def events(self) -> int:
+        """It only grows, so of two counts it tells the later."""
+        return self.total + self.ended
+
+
+class Group(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What a request that stands for many has besides."""
+
+    max_running: int | None = None
+    stop_after: int | None = None
+    tolerate: int = 0
+    seal_within: int
+    """In seconds."""
+    sealed: bool = False
+    stopping: str | None = None
+    """The code with which it will fail."""
+    members: Members = Members()
+    source: str | None = None
+    """The life of the group whose failures the service is still adding to this one."""
+    secrets: JsonObject | None = None
+    """For those."""
+
+
+def life(uuid: str, born: int) -> str:
+    """Names a request for good, though its uuid may be used again."""
+    return f"{uuid}:{born}"
+
+
+def uuid_of(life: str) -> str:
+    return life.partition(":")[0]
 
 
 class Attempt(Struct, frozen=True, omit_defaults=True):
@@ -128,6 +196,9 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     waits: bool = False
     """It was posted to wait for its entity, whether or not it had to."""
     blocked: Blocked | None = None
+    concurrency: Concurrency | None = None
+    membership: Membership | None = None
+    group: Group | None = None
     work: Work | None = None
     trigger: JsonObject | None = None
     activity: JsonObject | None = None
@@ -148,8 +219,26 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
         return self.history[0].time if self.history else self.created
 
     @property
+    def life(self) -> str:
+        return life(self.uuid, self.born)
+
+    @property
     def in_flight(self) -> bool:
         return self.state != COMPLETE
+
+    @property
+    def blocked_by(self) -> str | None:
+        return self.blocked.by if self.blocked else None
+
+    @property
+    def parent(self) -> str | None:
+        return self.membership.parent if self.membership else None
+
+    @property
+    def seal_by(self) -> int | None:
+        group = self.group
+        is_waiting = group and self.in_flight and not (group.sealed or group.stopping or group.source)
+        return self.born + group.seal_within * SECOND if group and is_waiting else None
 
     def status(self, now: int) -> str:
         """It changes with no new version when a lease runs out."""
@@ -162,8 +251,8 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
 
     @property
     def due(self) -> int | None:
-        """When it fails, unless something is written first."""
-        ends = (self.deadline, self.work.exhausted if self.work else None) if self.in_flight else ()
+        """When it fails or stops, unless something is written first."""
+        ends = (self.deadline, self.work.exhausted if self.work else self.seal_by) if self.in_flight else ()
         return min((end for end in ends if end is not None), default=None)
 
     @property
@@ -175,4 +264,5 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     def indexing(self) -> Indexing:
         fields = {"task_id": self.task_id, "method": self.method, "url": self.url, "outcome": self.outcome}
         trigger = self.trigger["name"] if self.trigger else None
-        return index(self.data, fields | {"queue": self.queue}, self.exclusive, trigger, self.retry_of)
+        per, is_member = self.concurrency.per if self.concurrency else None, self.membership is not None
+        return index(self.data, fields | {"queue": self.queue}, self.exclusive, trigger, self.retry_of, per, is_member)

@@ -9,16 +9,22 @@ from activity_service import jsontext
 from activity_service.errors import Conflict, Invalid, OverLimit, TooLarge
 from activity_service.jsontext import Json, JsonObject, same
 from activity_service.times import format_time, micros
-from activity_service.tracking import attempts, work
+from activity_service.tracking import attempts, grouping, work
 from activity_service.tracking.index.definitions import RECORD_FIELDS, parse_definition
 from activity_service.tracking.merge import merge_data
 from activity_service.tracking.record import (
     COMPLETE,
+    CONCURRENCY,
+    ENTITY,
     FAILED,
+    GROUP,
     IN_PROGRESS,
     INITIATED,
     SUCCEEDED,
+    WAITS,
     Blocked,
+    Concurrency,
+    Membership,
     Moment,
     Record,
 )
@@ -35,7 +41,7 @@ class NotItsTurn(Conflict):
 
     def __init__(self, **members: object) -> None:
         super().__init__(
-            "state: the request waits in line for its entity, so it can't start or succeed yet. "
+            "state: the request waits in line for its entity or a slot, so it can't start or succeed yet. "
             "GET it with ?wait=SECONDS&until=turn first.",
             code=self.code,
             **members,
@@ -47,18 +53,29 @@ def digest_of(sent: JsonObject) -> str:
     content = {name: value for name, value in sent.items() if value is not None and name != "uuid"}
     if "secrets" in content:
         content["secrets"] = sorted(content["secrets"])  # The digest outlives them, and must not help to guess one.
+    if "group" in content:
+        content["group"] = {name: each for name, each in content["group"].items() if name != "secrets"}
     return jsontext.digest(content | {"data": _without_last_updated(sent.get("data") or {})})
 
 
 def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
-    if any(path.partition(".")[0] == LAST_UPDATED for path in _paths(sent.get("exclusive"))):
-        raise Invalid(f"exclusive: {LAST_UPDATED} changes with each update, so it can't name an entity.")
+    per = (sent.get("concurrency") or {}).get("per")
+    for name, paths in (("exclusive", sent.get("exclusive")), ("concurrency.per", per)):
+        if any(path.partition(".")[0] == LAST_UPDATED for path in _paths(paths)):
+            raise Invalid(f"{name}: {LAST_UPDATED} changes with each update, so it can't name an entity.")
     data = dict(sent.get("data") or {})
     if data.get(LAST_UPDATED) is None:
         data[LAST_UPDATED] = format_time(now)
     fields: JsonObject = {"ttl": default_ttl} | _replacements(sent, None, now)
     created = now if sent.get("created") is None else sent["created"]
     fields |= {name: sent.get(name) for name in ("exclusive", "trigger", "activity", "retry_of")}
+    fields |= {
+        "group": grouping.begin(sent),
+        "concurrency": Concurrency(**sent["concurrency"]) if per else None,
+        "membership": Membership(sent["parent"]) if sent.get("parent") else None,
+    }
+    if fields["group"]:
+        fields["progress"] = None
     queued = work.begin(sent, created, now, fields.get("deadline"))
     record = Record(uuid=uuid, data=data, created=created, work=queued, digest=digest_of(sent), **fields)
     return _checked(_move(record, sent, now))
@@ -89,7 +106,8 @@ def update(record: Record, sent: JsonObject, now: int) -> Record:
 
 
 def _updated(record: Record, sent: JsonObject, data: JsonObject, now: int) -> Record:
-    changed = replace(record, data=data, work=work.amend(record.work, sent), **_replacements(sent, record, now))
+    parts = {"work": work.amend(record.work, sent), "group": grouping.amend(record.group, sent.get("group"))}
+    changed = replace(record, data=data, **parts, **_replacements(sent, record, now))
     updated = _move(changed, sent, now)
     if not sent.get("data") and sent.keys().isdisjoint(RECORD_FIELDS) and record.indexing.is_steady:
         vars(updated).update(vars(record))  # The keys' values can't have changed, so they are not worked out again.
@@ -98,26 +116,45 @@ def _updated(record: Record, sent: JsonObject, data: JsonObject, now: int) -> Re
             f"data: the values of {record.exclusive} name the exclusive entity, and can't change. Start a new request.",
             code="immutable_field",
         )
+    if record.concurrency and updated.indexing.shared != record.indexing.shared:
+        raise Invalid(
+            f"data: the values of {record.concurrency.per} name its slots, and can't change. Start a new request.",
+            code="immutable_field",
+        )
     return _checked(updated)
 
 
 def finish(record: Record, now: int, outcome: str, result: Json = None, error: JsonObject | None = None) -> Record:
     erased = record.work and work.erase_secrets(attempts.close(record.work, attempts.COMPLETED, now))
-    return replace(
-        record, state=COMPLETE, finished=now, outcome=outcome, result=result, error=error, work=erased, blocked=None
-    )
+    group = record.group and replace(record.group, source=None, secrets=None)
+    ending: JsonObject = {"finished": now, "outcome": outcome, "result": result, "error": error}
+    return replace(record, state=COMPLETE, work=erased, group=group, blocked=None, **ending)
 
 
-def block(draft: Record, place: int) -> Record:
-    return replace(draft, state=INITIATED, started=None, blocked=Blocked(place, draft.state))
+def block(draft: Record, place: int, by: str = ENTITY) -> Record:
+    wanted = draft.blocked.state if draft.blocked else draft.state
+    return replace(draft, state=INITIATED, started=None, blocked=Blocked(place, wanted, by))
+
+
+def block_for_slot(record: Record, after: str = ENTITY) -> Record | None:
+    """In line for the next slot that it needs. None if it needs no more."""
+    for wait, part in ((CONCURRENCY, record.concurrency), (GROUP, record.membership)):
+        if part and part.place and WAITS.index(wait) > WAITS.index(after):
+            return block(record, part.place, wait)
+    return None
 
 
 def unblock(ticket: str, record: Record | None, now: int) -> Record | None:
-    """Its turn has come. Queued work is due from now, so it doesn't pass other entities' work that has been ready."""
-    if record is None or record.blocked is None:
-        return record
+    """It gets its entity."""
+    return move_up(replace(record, ticket=ticket), now) if record and record.blocked_by == ENTITY else record
+
+
+def move_up(record: Record, now: int) -> Record:
+    """It has what it waited for. Queued work is due from now, so it doesn't pass other work that has been ready."""
+    assert record.blocked
     state, ready = record.blocked.state, record.work and replace(record.work, ready=now)
-    return replace(record, blocked=None, ticket=ticket, state=state, started=now if state else None, work=ready)
+    free = replace(record, blocked=None, state=state, started=now if state else None, work=ready)
+    return block_for_slot(record, record.blocked.by) or free
 
 
 def lapse(record: Record, now: int) -> Record:
@@ -125,6 +162,8 @@ def lapse(record: Record, now: int) -> Record:
     due = record.due
     if due is None or now < due:
         return record
+    if due == record.seal_by:
+        return lapse(grouping.stop(record, grouping.NEVER_SEALED), now)
     ended = max(due, record.updated or now) if due else now
     if record.work and due == record.work.exhausted:
         spent = replace(attempts.close(record.work, attempts.LEASE_EXPIRED, ended), lease=None)
@@ -142,7 +181,8 @@ def revise(record: Record, version: int, now: int, by: str | None = None) -> Rec
         messages = [new for old, new in pairs if new.display_message != old.display_message]
         kept = history[0], *states, *messages[-_VERSIONS_KEPT:], *history[-_VERSIONS_KEPT:]
         history = tuple(moment for _, moment in sorted({moment.version: moment for moment in kept}.items()))
-    authors = {"created_by": record.created_by if record.history else by, "ended_by": None if record.in_flight else by}
+    ender = None if record.in_flight else record.ended_by or by
+    authors = {"created_by": record.created_by if record.history else by, "ended_by": ender}
     revised = replace(record, version=version, updated=now, history=history, **authors)
     vars(revised).update(vars(record))  # What was worked out from the other fields still holds.
     return revised
@@ -158,6 +198,8 @@ def already_complete(record: Record) -> Conflict:
 
 def _replacements(sent: JsonObject, record: Record | None, now: int) -> JsonObject:
     fields = {name: sent[name] for name in _REPLACED if name in sent and (name != "ttl" or sent[name] is not None)}
+    if record and record.group:
+        fields.pop("progress", None)  # It follows the members.
     if sent.get("timeout") is not None:
         # A record that was read, given a timeout and sent back still carries its old deadline.
         if sent.get("deadline") not in (None, record and record.deadline):
@@ -175,6 +217,11 @@ def _move(record: Record, sent: JsonObject, now: int) -> Record:
         )
     if record.blocked and (state == IN_PROGRESS or (state == COMPLETE and _ending(sent)[0] == SUCCEEDED)):
         raise NotItsTurn
+    if state == COMPLETE and record.group and _ending(sent)[0] == SUCCEEDED:
+        raise Conflict(
+            "state: a group succeeds by itself, once it is sealed and its members have ended. Seal it, or cancel it.",
+            code="group_in_flight",
+        )
     if state == COMPLETE:
         return finish(record, now, *_ending(sent))
     if early := [name for name in _ENDING if sent.get(name) is not None]:
@@ -188,6 +235,8 @@ def _ending(sent: JsonObject) -> tuple[str, Json, JsonObject | None]:
 
 
 def _repeat_completion(record: Record, sent: JsonObject) -> Record:
+    if record.group and record.group.sealed and sent == {"group": {"sealed": True}}:
+        return record  # A group may end the moment that it is sealed, and the seal's reply be lost.
     fields = _replacements({name: value for name, value in sent.items() if name != "timeout"}, record, 0)
     data = merge_data(record.data, sent.get("data") or {})
     repeats = (
@@ -196,6 +245,7 @@ def _repeat_completion(record: Record, sent: JsonObject) -> Record:
         and all(same(value, getattr(record, name)) for name, value in fields.items())
         and same(_without_last_updated(data), _without_last_updated(record.data))
         and work.amend(record.work, sent | {"secrets": None}) == record.work
+        and grouping.amend(record.group, sent.get("group")) == record.group
         and not _changed_fixed_field(record, sent)
     )
     if not repeats:
@@ -214,11 +264,14 @@ def _changed_fixed_field(record: Record, sent: JsonObject) -> str | None:
     for name in ("uuid", "created"):
         if sent.get(name) not in (None, getattr(record, name)):
             return name
-    for name in ("queue", "activity"):
+    for name in ("queue", "activity", "parent"):
         if name in sent and sent[name] != getattr(record, name):
             return name
     if "exclusive" in sent and _paths(sent["exclusive"]) != _paths(record.exclusive):
         return "exclusive"
+    stored = record.concurrency and {"per": record.concurrency.per, "max": record.concurrency.max}
+    if "concurrency" in sent and sent["concurrency"] != stored:
+        return "concurrency"
     return None
 
 
@@ -233,7 +286,7 @@ def _without_last_updated(data: JsonObject) -> JsonObject:
 def _checked(record: Record) -> Record:
     """Refuse a record that is too large, or that can't be keyed."""
     content = (record.task_id, record.method, record.url, record.headers, record.body, record.display_message)
-    secrets = record.work and record.work.secrets
+    secrets = record.work.secrets if record.work else record.group and record.group.secrets
     size = len(jsontext.encode((*content, record.data, record.result, record.error, secrets)))
     if size > jsontext.MAX_BYTES + _SERVICE_BYTES:
         raise TooLarge(

@@ -17,11 +17,12 @@ NEVER_NULL = {
     "BatchResult": ("uuid", "problem"),
     "Claimed": (*_REQUEST, "queue", "max_attempts", "priority", "attempt", "started", "lease"),
     "ApiKey": ("name", "version", "enabled", "created", "secret"),
+    "Group": ("tolerate", "seal_within", "sealed", "stopping", "members"),
     "Monitor": ("name", "version", "timezone", "grace", "status", "next_check"),
     "NamedValue": ("name", "version", "ttl"),
     "Namespace": ("name", "version", "enabled"),
     "Profile": ("id", "version", "private", "ttl"),
-    "Queue": ("name", "ready", "delayed", "running", "capped"),
+    "Queue": ("name", "paused", "ready", "delayed", "running", "capped"),
     "Request": _REQUEST,
     "Role": ("name", "version"),
     "Site": ("id", "version", "public", "members_only"),
@@ -31,10 +32,11 @@ NEVER_NULL = {
     "Trigger": ("name", "version", "enabled", "timezone", "on_conflict", "hook_url"),
     "Webhook": ("name", "version", "events", "enabled", "secret"),
 }
-_AFTER_THE_UPGRADE = ("created_by", "ended_by")
+_AFTER_THE_UPGRADE = ("created_by", "ended_by", "blocked_by", "concurrency", "parent", "group")
 SOMETIMES_ABSENT = {
     "ApiKey": ("secret",),
     "Claimed": _AFTER_THE_UPGRADE,
+    "Queue": ("blocked", "max_running", "rate"),
     "Request": _AFTER_THE_UPGRADE,
     "Version": ("by",),
     "BatchResult": ("uuid", "problem"),

@@ -12,7 +12,6 @@ from activity_service.tracking.api import shapes
 from activity_service.tracking.api.shapes import Request, RequestList
 from activity_service.tracking.api.views import show_to
 from activity_service.tracking.attempts import attempts_of
-from activity_service.tracking.entities.lines import order_of
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.index.declared import RELATED
 from activity_service.tracking.index.definitions import is_reserved
@@ -78,7 +77,7 @@ class TrackingRoutes:
 
         Name the leading parts of an index as parameters, as in `?entity.type=SqlServer&in_flight=true`. A repeated
         parameter means any of its values. `PROPERTY[gte]`, `[gt]`, `[lte]` and `[lt]` bound the last part named.
-        `outcome` and `queue` need no index.
+        `outcome` and `queue` need no index. `,members=false` leaves out the members of groups.
         """
         return reply(await list_requests(self._finder, as_granted(_query_in(call), call.caller.token), call))
 
@@ -149,12 +148,12 @@ class TrackingRoutes:
 
     @Endpoint("GET", f"{ONE}/line", (READ,), {200: shapes.Line}, parameters=PageParameters)
     async def line(self, call: Call) -> web.Response:
-        """List the holder of a request's entity, and then the requests that wait for it, in order."""
-        entity = (await self._tracker.read(uuid_in(call))).indexing.entity
-        paging = Paging(call.parameters, ["line", entity])
+        """List the holders of the entity or the slots that a request needs, and then those who wait, in order."""
+        record = await self._tracker.read(uuid_in(call))
+        paging = Paging(call.parameters, ["line", record.indexing.entity])
         after = paging.after(tuple[CursorTime, CursorTime, str])
-        found = await self._tracker.lines.page(entity, after, paging.limit, PAGE_BYTES) if entity else []
-        return reply(paging.first(found, order_of, lambda record: show_to(call, record)))
+        found = await self._tracker.line_of(record, after, paging.limit, PAGE_BYTES)
+        return reply(paging.first(found, lambda each: each[0], lambda each: show_to(call, each[1])))
 
     @Endpoint("GET", f"{ONE}/related", (READ,), {200: RequestList}, parameters=PageParameters)
     async def related(self, call: Call) -> web.Response:

@@ -8,14 +8,17 @@ from activity_service.memory.packing import as_held
 from activity_service.settings import MAX_TTL
 from activity_service.times import format_optional, format_time
 from activity_service.tracking import attempts
+from activity_service.tracking.entities.slots import MAX_SLOTS
+from activity_service.tracking.grouping import SEAL_WITHIN
 from activity_service.tracking.ids import UUID_FORM, read_uuid
 from activity_service.tracking.index.definitions import parse_definition
 from activity_service.tracking.index.keys import IndexKey
-from activity_service.tracking.record import OUTCOMES, STATUSES, Moment, Record, Work
+from activity_service.tracking.record import OUTCOMES, STATUSES, WAITS, Moment, Record, Work
 from activity_service.tracking.record import Attempt as Logged
 from activity_service.web.fields import (
     MAX_COUNT,
     Anything,
+    Flag,
     Label,
     Name,
     Number,
@@ -64,6 +67,29 @@ class Origin(Shape):
     app = Name("From which application.", load_default=None)
 
 
+class Concurrency(Shape):
+    per = Paths("The paths whose values share the slots.", required=True)
+    max = Whole("It waits until fewer than this many hold one.", 1, MAX_SLOTS, required=True)
+
+
+class MemberCounts(Shape):
+    total = Whole("All that have joined.", 0, MAX_COUNT, required=True)
+    in_flight = Whole("Those that have not ended.", 0, MAX_COUNT, required=True)
+    succeeded = Whole("Those that succeeded.", 0, MAX_COUNT, required=True)
+    failed = Whole("Those that failed.", 0, MAX_COUNT, required=True)
+    canceled = Whole("Those that were canceled, or deleted in flight.", 0, MAX_COUNT, required=True)
+
+
+class Group(Shape):
+    max_running = Whole("How many members may run at once. If the POST gave it, it may change; 0 holds.", 0, MAX_SLOTS)
+    stop_after = Whole("At this many failures the group stops.", 1, MAX_COUNT)
+    tolerate = Whole("It succeeds if at most this many members failed or were canceled. Default 0.", 0, MAX_COUNT)
+    seal_within = Whole(f"Seconds after which it stops, unless it is sealed. Default {SEAL_WITHIN:,}.", 1, MAX_TTL)
+    sealed = Flag("All members are in. It can't be taken back.")
+    stopping = Flag("It starts no more members, and will fail.", dump_only=True)
+    members = Part(MemberCounts, "At most 2 seconds behind.", dump_only=True)
+
+
 class Request(Shape):
     uuid = Uuid("The caller's id for it. One is made if it is absent.")
     task_id = Label("The wrapped API's own id.")
@@ -79,6 +105,9 @@ class Request(Shape):
     result = Anything("With state 2.")
     error = Part(Failure, "With state 2.")
     exclusive = Paths("The paths that name an entity for which only one request may be in flight.")
+    concurrency = Part(Concurrency, "Makes it wait for one of a number of slots.")
+    group = Part(Group, "Makes it stand for many requests, its members.")
+    parent = Uuid("The group of which it is a member.")
     deadline = Time("If it is still in flight then, it fails.")
     timeout = Number("Sets the deadline, in seconds from now.", 0, MAX_TTL, load_only=True)
     ttl = Whole("Seconds to keep it after completion; 0 keeps it.", 0, MAX_TTL)
@@ -91,6 +120,7 @@ class Request(Shape):
     activity = Part(Origin, "Posts its creation and its outcome to the feeds.")
 
     status = Text("Where it stands: in flight, or its outcome.", among=STATUSES, dump_only=True)
+    blocked_by = Text("What it waits for, while it is blocked.", among=WAITS, dump_only=True)
     next_attempt = Time("From when queued work that no worker holds can be claimed.", dump_only=True)
     retry_of = Text("The uuid of the request that this one retries.", dump_only=True)
     created_by = Text("Who posted it. Null on a service without keys.", dump_only=True)
@@ -123,7 +153,7 @@ class RequestList(Shape):
 
 
 class Line(Shape):
-    items = many(Request, "The holder, and then the requests that wait.", required=True)
+    items = many(Request, "The holders, and then the requests that wait.", required=True)
     next_cursor = Text("Pass it as `cursor` for the next page. Null on the last.")
 
 
@@ -205,8 +235,32 @@ def show(record: Record, now: int, *, upgraded: bool = True) -> JsonObject:
         "trigger": record.trigger,
         "activity": record.activity,
         "retry_of": record.retry_of,
-        **({"created_by": record.created_by, "ended_by": record.ended_by} if upgraded else {}),
+        **(_show_newer(record) if upgraded else {}),
         "warnings": record.indexing.warnings,
+    }
+
+
+def _show_newer(record: Record) -> JsonObject:
+    """The fields that release 1.1 would refuse."""
+    concurrency = record.concurrency
+    return {
+        "created_by": record.created_by,
+        "ended_by": record.ended_by,
+        "blocked_by": record.blocked_by,
+        "concurrency": concurrency and {"per": concurrency.per, "max": concurrency.max},
+        "parent": record.parent,
+        "group": _show_group(record),
+    }
+
+
+def _show_group(record: Record) -> JsonObject | None:
+    if (group := record.group) is None:
+        return None
+    return {
+        name: getattr(group, name) for name in ("max_running", "stop_after", "tolerate", "seal_within", "sealed")
+    } | {
+        "stopping": bool(group.stopping and record.in_flight),
+        "members": {name: getattr(group.members, name) for name in ("total", "in_flight", *OUTCOMES)},
     }
 
 

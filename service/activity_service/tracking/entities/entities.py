@@ -16,7 +16,7 @@ from activity_service.runtime import Runtime
 from activity_service.tracking import rules
 from activity_service.tracking.entities.lines import FRONT, Lines
 from activity_service.tracking.index.declared import Entity
-from activity_service.tracking.record import CANCELED, Record
+from activity_service.tracking.record import CANCELED, ENTITY, Record
 
 
 class Entities:
@@ -84,7 +84,7 @@ class Entities:
         while True:
             holder = await self._lines.advance(entity)
             record = await self._ledger.read(uuid)
-            if not (holder and record and record.blocked):
+            if not (holder and record and record.blocked_by == ENTITY):
                 return record
             await self._cancel(holder, uuid)
 

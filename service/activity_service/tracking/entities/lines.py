@@ -7,25 +7,24 @@ the lock, then the keys, and then swaps the lock. So that swap fails unless the 
 
 import asyncio
 import itertools
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
 from activity_service.actors import acting
 from activity_service.errors import Conflict
 from activity_service.followers.followers import skipping
-from activity_service.jsontext import encode
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger, Overtaken
 from activity_service.ledger.locks import TAKER_PATIENCE, Lock, Locks, Taken
-from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.runtime import Runtime
-from activity_service.store import Bound, Delete, Row
+from activity_service.store import Row
 from activity_service.tracking import rules
+from activity_service.tracking.entities.waiters import Order, Waiters, partition_of
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.effects import put_key
-from activity_service.tracking.index.keys import IndexKey, keying_of, line_index, timer_keys, timer_value
-from activity_service.tracking.record import INITIATED, Record
+from activity_service.tracking.index.keys import line_index
+from activity_service.tracking.record import ENTITY, Record
 from activity_service.tracking.tables import REQUEST_INDEX
 
 MAX_WAITING = 1000
@@ -39,7 +38,7 @@ class Lines:
         self._store = runtime.store
         self._ledger = ledger
         self._locks = locks
-        self._budgets = runtime.budgets
+        self._waiters = Waiters(runtime, ledger)
 
     async def join(
         self, entity: Entity, lock: Lock, draft: Record, head: Head[Record], *, front: bool
@@ -50,7 +49,7 @@ class Lines:
             await self._check_room(entity, draft.uuid)
         blocked = rules.block(draft, FRONT if front else places)
         stamp = max(self._runtime.clock(), head.stamp + 1)
-        await self._store.write([put_key(key, stamp) for key in self._keys_of(blocked, entity)])
+        await self._store.write([put_key(key, stamp) for key in self._waiters.keys_of(blocked, line_index(entity))])
         return blocked if await self._locks.count_places(lock, entity, places) else None
 
     async def advance(self, entity: Entity) -> Record | None:
@@ -69,26 +68,20 @@ class Lines:
     async def move(self, entity: Entity, lock: Lock) -> bool:
         """Give a lock that nobody holds to the first in line, or remove it if nobody waits. False if it lost a race."""
         doubtful: list[Row] = []
-        async with aclosing(self._entries(entity, None, 2)) as entries:
+        async with aclosing(self._waiters.entries(line_index(entity), None, 2)) as entries:
             async for key, head, record in entries:
                 if record:
                     return await self._promote(entity, lock, record.uuid, head)
                 if key["stamp"] > head.stamp:
                     doubtful.append(key)
         heads = await asyncio.gather(*map(self._end_doubt, doubtful))
-        return not any(head.item and head.item.blocked for head in heads) and await self._locks.remove(lock)
+        return not any(head.item and head.item.blocked_by == ENTITY for head in heads) and await self._locks.remove(
+            lock
+        )
 
-    async def page(self, entity: Entity, after: tuple[int, int, str] | None, limit: int, room: int) -> list[Record]:
+    async def page(self, entity: Entity, after: Order | None, limit: int, room: int) -> list[Record]:
         """The holder and the waiters after one's `order_of`: a page of them, and one more if there is one."""
-        start = Bound((timer_value(after[0]), *after[1:]), inclusive=False) if after and after[0] >= FRONT else None
-        waiting: list[Record] = []
-        async with self._budgets.replies.reserve(room), aclosing(self._entries(entity, start, 8)) as entries:
-            async for _, _, record in entries:
-                if record:
-                    waiting.append(record)
-                    if len(waiting) > limit + 1 or room < 0:
-                        break
-                    room -= len(encode(record))
+        waiting = await self._waiters.page(line_index(entity), after, limit, room)
         if after or (holder := await self.advance(entity)) is None:
             return waiting
         # The holder is read last. If it was waiting a moment ago, then those before it have left.
@@ -98,7 +91,7 @@ class Lines:
     async def adopt(self, record: Record) -> None:
         """Make the lock know of a blocked request that came from an export, or whose key was lost for a while."""
         entity = record.indexing.entity
-        if not (entity and record.blocked):
+        if not (entity and record.blocked and record.blocked.by == ENTITY):
             return
         async with self._locks.turn(entity) as persist:
             while not (lock := await self._locks.read(entity)) or lock.places < max(1, record.blocked.place):
@@ -110,7 +103,7 @@ class Lines:
         for row in rows:
             with skipping("sweep", row["uuid"]):
                 record = self._ledger.parse(row).item if '"blocked":' in row["document"] else None
-                if record and record.blocked and record.indexing.entity:
+                if record and record.blocked_by == ENTITY and record.indexing.entity:
                     await self.adopt(record)
                     await self.advance(record.indexing.entity)
 
@@ -128,23 +121,6 @@ class Lines:
                 return True
         return False
 
-    async def _entries(
-        self, entity: Entity, start: Bound | None, step: int
-    ) -> AsyncGenerator[tuple[Row, Head[Record], Record | None]]:
-        """Each key with its row, and with the request if that is waiting there. Stale keys are removed on the way."""
-        while keys := await self._store.scan(REQUEST_INDEX, _partition(entity), limit=step, start=start):
-            heads = await self._ledger.heads(list({key["uuid"]: None for key in keys}))
-            for key in keys:
-                head, place = heads[key["uuid"]], REQUEST_INDEX.key_of(key)
-                is_own = place in self._keys_of(head.item, entity)
-                if not is_own and key["stamp"] <= head.stamp:
-                    self._runtime.tasks.spawn(self._store.write([Delete(REQUEST_INDEX, place, head.stamp)]))
-                record = await self._ledger.current(key["uuid"], head) if is_own else None
-                yield key, head, record if record and record.blocked else None
-            if len(keys) < step:
-                return
-            start, step = REQUEST_INDEX.after(keys[-1]), min(4 * step, ROWS_A_READ)
-
     async def _end_doubt(self, key: Row) -> Head[Record]:
         """The key's writer may be about to commit. It is given a moment, and is then fenced."""
         runtime = self._runtime
@@ -156,22 +132,9 @@ class Lines:
         return await self._ledger.fence(key["uuid"], min(key["stamp"], max(runtime.clock(), head.stamp + 1)), head)
 
     async def _check_room(self, entity: Entity, uuid: str) -> None:
-        keys = await self._store.scan(REQUEST_INDEX, _partition(entity), limit=2 * MAX_WAITING)
+        keys = await self._store.scan(REQUEST_INDEX, partition_of(line_index(entity)), limit=2 * MAX_WAITING)
         if len({key["uuid"] for key in keys} - {uuid}) >= MAX_WAITING:
             raise Conflict(
                 f"exclusive: {MAX_WAITING:,} requests wait for this entity, which is the limit. Try again later.",
                 code="line_full",
             )
-
-    def _keys_of(self, record: Record | None, entity: Entity) -> list[IndexKey]:
-        name, keying = line_index(entity), keying_of(record)
-        timers = timer_keys(record.uuid, keying, self._store.shards) if record and keying else ()
-        return [key for key in timers if key.key_name == name]
-
-
-def order_of(record: Record) -> tuple[int, int, str]:
-    return record.blocked.place if record.blocked else -1, -record.created, record.uuid
-
-
-def _partition(entity: Entity) -> tuple[str, int, int, int]:
-    return line_index(entity), INITIATED, 0, 0

@@ -22,9 +22,10 @@ from activity_service.errors import OverLimit, Unavailable, quoted
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Key, Put, Row, Table
 from activity_service.times import MINUTE, SECOND
-from activity_service.tracking.index.definitions import MAX_PARTS, STATE, definition_named, is_reserved
-from activity_service.tracking.index.keys import QUEUE_PREFIX, IndexKey
+from activity_service.tracking.index.definitions import MAX_PARTS, MEMBERS, STATE, definition_named, is_reserved
+from activity_service.tracking.index.keys import QUEUE_PREFIX, QUEUED, IndexKey
 from activity_service.tracking.index.value_days import ValueDays
+from activity_service.tracking.record import INITIATED
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
 
 MAX_NAMES = 1000
@@ -63,6 +64,9 @@ class Catalog:
         rows = self._store.scan_all(INDEX_NAME, (INDEX,), page=2 * MAX_NAMES)
         return {row["key_name"]: min(MAX_PARTS, abs(row["stamp"]) // _STAMPS_A_PART) async for row in rows}
 
+    async def has_members(self) -> bool:
+        return await self._store.get(INDEX_NAME, (MEMBERS, MEMBERS)) is not None
+
     async def queues(self, after: str | None, limit: int) -> list[str]:
         start = None if after is None else Bound((QUEUE_PREFIX + after,), inclusive=False)
         rows = await self._store.scan(INDEX_NAME, (QUEUE,), limit=limit, start=start)
@@ -100,6 +104,10 @@ class Catalog:
             if key.day:
                 days[INDEX_DAY, (key.key_name, key.day)] = _UNCOVERED
             filled.setdefault(key.uuid, {}).setdefault(key.key_name, set()).update(_later_parts_with_values(key))
+            if (
+                key.key_name == QUEUED and key.state == INITIATED
+            ):  # A job that is blocked has no other key in its queue.
+                filled[key.uuid].setdefault(QUEUE_PREFIX + key.key_value[1:-1], set())
         for floors in (days, _floors_of_names(filled.values())):
             if unsure := [(each, floor) for each, floor in floors.items() if not self._seen_within(each, TRUST, floor)]:
                 await asyncio.gather(*itertools.starmap(self._ensure, unsure))
@@ -161,4 +169,6 @@ def _floors_of_names(requests: Iterable[dict[str, set[int]]]) -> dict[_Listing, 
 
 
 def _kind_of(name: str) -> str | None:
+    if name == MEMBERS:
+        return MEMBERS
     return QUEUE if name.startswith(QUEUE_PREFIX) else None if is_reserved(name) else INDEX

@@ -8,6 +8,7 @@ from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.jsontext import Json, JsonObject, encode
 from activity_service.tracking.ids import read_uuid
 from activity_service.tracking.index.definitions import (
+    MEMBERS,
     STATE,
     Definition,
     check_count,
@@ -39,6 +40,8 @@ class Indexing:
     entity: Entity | None
     is_steady: bool
     """None of its parts is one that the service sets by itself."""
+    shared: Entity | None = None
+    """The paths and values for which it takes one of several slots."""
 
 
 def index(
@@ -47,6 +50,8 @@ def index(
     exclusive: str | None,
     trigger: str | None = None,
     retry_of: str | None = None,
+    per: str | None = None,
+    is_member: bool = False,
 ) -> Indexing:
     """The record's own `fields` stand in for data properties that are absent. Refuses what can't be keyed."""
     foreign = declared_in(data, "foreignKeys")
@@ -54,7 +59,8 @@ def index(
     check_count(declared)
     entity = parse_definition(exclusive, "exclusive").properties if exclusive else ()
 
-    properties = dict.fromkeys((*(name for each in declared.values() for name in each.properties), *entity))
+    shared = parse_definition(per, "concurrency.per").properties if per else ()
+    properties = dict.fromkeys((*(name for each in declared.values() for name in each.properties), *entity, *shared))
     found = flatten(data, map(path_of, properties))
     values: dict[str, Sequence[Scalar]] = {}
     for name in properties:
@@ -63,7 +69,7 @@ def index(
     warnings = tuple(warning for each in declared.values() for warning in _warnings(each, values))
 
     keyed = {name: each for name, each in declared.items() if name == STATE or values[each.properties[0]]}
-    used = {*(name for each in keyed.values() for name in each.properties), *entity}
+    used = {*(name for each in keyed.values() for name in each.properties), *entity, *shared}
     # An index that begins with `outcome` gets its keys at the deadline, when nothing can be refused any more.
     used.update(name for each in declared.values() if each.properties[:1] == ("outcome",) for name in each.properties)
     values = {name: each for name, each in values.items() if name in used}
@@ -73,7 +79,11 @@ def index(
         if own:
             keyed[name], values[name], texts[name] = definition_named(name), own, own
     steady = properties.keys().isdisjoint(("outcome", "lastUpdated"))
-    return Indexing(keyed, values, texts, warnings, _entity(entity, texts) if exclusive else None, steady)
+    if is_member:
+        keyed[MEMBERS] = definition_named(MEMBERS)
+        del keyed[STATE]
+    held = _entity("exclusive", entity, texts), _entity("concurrency.per", shared, texts)
+    return Indexing(keyed, values, texts, warnings, held[0], steady, held[1])
 
 
 def _distinct(name: str, values: Sequence[Json]) -> Sequence[Scalar]:
@@ -153,9 +163,11 @@ def _related(foreign: list[Definition], texts: dict[str, tuple[str, ...]], retry
     return tuple(dict.fromkeys(filter(None, (*uuids, retry_of))))
 
 
-def _entity(properties: tuple[str, ...], texts: dict[str, tuple[str, ...]]) -> Entity:
+def _entity(field: str, properties: tuple[str, ...], texts: dict[str, tuple[str, ...]]) -> Entity | None:
+    if not properties:
+        return None
     for name in properties:
         if len(texts[name]) != 1:
-            raise Invalid(f"exclusive: {quoted(name)} has {len(texts[name])} values in data. Give it exactly one.")
+            raise Invalid(f"{field}: {quoted(name)} has {len(texts[name])} values in data. Give it exactly one.")
     paths = sorted(properties)
     return ",".join(paths), "".join(texts[name][0] + "\0" for name in paths)

@@ -12,6 +12,8 @@ MAX_PARTS = 8
 MAX_DEFINITION_BYTES = 2048
 
 STATE = "state"
+MEMBERS = ",members"
+"""It has the members of groups in place of `state`, so that a list can leave them out without reading them."""
 LISTS = ("indices", "foreignKeys")
 RECORD_FIELDS = ("task_id", "method", "url", "outcome", "queue")
 QUERY_OPTIONS = ("limit", "cursor", "in_flight", "created_after", "created_before")
@@ -55,7 +57,7 @@ def is_reserved(name: str) -> bool:
 @lru_cache(maxsize=2048)
 def definition_named(name: str) -> Definition:
     """A definition from the name under which it is stored."""
-    parts = [name] if is_reserved(name) else name.split(",")
+    parts = [STATE] if name == MEMBERS else [name] if is_reserved(name) else name.split(",")
     properties = tuple(property_of(part) for part in parts if part != STATE)
     return Definition(name, properties, parts.index(STATE) if STATE in parts else None)
 

@@ -1,7 +1,6 @@
 """Requests on the ledger's write path."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 from activity_service.errors import NotFound
 from activity_service.jsontext import dumps
@@ -15,8 +14,9 @@ from activity_service.tracking import rules
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.keys import IndexKey, expand, keying_of, keys_of, weight_of
-from activity_service.tracking.notes import KIND, Note, milestones_of
+from activity_service.tracking.notes import KIND, Note, note_of
 from activity_service.tracking.outcomes import Outcomes
+from activity_service.tracking.parents import Parents
 from activity_service.tracking.record import CANCELED, MANUAL, Record
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX
 
@@ -28,12 +28,14 @@ class Requests(Kind[Record]):
     table = REQUEST
     item_type = Record
 
+    parents: Parents
+
     def __init__(self, runtime: Runtime, catalog: Catalog, hand_over: Callable[[Entity], None]) -> None:
         """`hand_over` starts to give an entity that has become free to the next in its line."""
-        self._shards = runtime.store.shards
-        self._outcomes = Outcomes(runtime.namespace)
-        self._catalog = catalog
-        self._hand_over = hand_over
+        self.shards = runtime.store.shards
+        self.outcomes = Outcomes(runtime.namespace)
+        self.catalog = catalog
+        self.hand_over = hand_over
 
     def revise(self, item: Record, version: int, now: int, by: str | None) -> Record:
         return rules.revise(item, version, now, by)
@@ -61,55 +63,50 @@ class Requests(Kind[Record]):
         return item.in_flight
 
     def effects(self, subject: str, steps: Sequence[Step[Record]], stamp: int) -> Effects:
-        before, after = keying_of(steps[0].before), keying_of(steps[-1].after)
-        milestones = tuple(milestone for step in steps for milestone in milestones_of(step, step is steps[-1]))
-        note = Note() if before == after and not milestones else Note(before, after, milestones)
-        return IndexEffects(self._catalog, self._outcomes, subject, note, stamp, self._shards, self._hand_over)
+        return IndexEffects(self, subject, note_of(steps), stamp)
 
     def restoring(self, subject: str, step: Step[Record], stamp: int) -> Effects:
-        note = Note(keying_of(step.before), keying_of(step.after))
-        return IndexEffects(self._catalog, self._outcomes, subject, note, stamp, self._shards, lambda _: None)
+        return IndexEffects(self, subject, Note(keying_of(step.before), keying_of(step.after)), stamp, hands_over=False)
 
 
 class IndexEffects(Effects):
     """New keys go in before the swap and old ones come out after it, so a committed request is always findable."""
 
-    def __init__(
-        self,
-        catalog: Catalog,
-        outcomes: Outcomes,
-        uuid: str,
-        note: Note,
-        stamp: int,
-        shards: int,
-        hand_over: Callable[[Entity], None],
-    ) -> None:
-        self._hand_over = hand_over
+    def __init__(self, kind: Requests, uuid: str, note: Note, stamp: int, *, hands_over: bool = True) -> None:
         self.note = dumps(note)
-        self.milestone = bool(note.milestones)
-        self._count = partial(outcomes.count, note.milestones)
-        self._catalog = catalog
-        self._stamp = stamp
-        self._keys = partial(expand, uuid, note.before, shards), partial(expand, uuid, note.after, shards)
-        self._removed: list[IndexKey] = []
+        self.milestone = bool(note.milestones or note.members or note.groups)
         self.weight = weight_of(note.before) + weight_of(note.after)
-        held, still_held = note.before and note.before.lock, note.after and note.after.lock
-        self._freed = held if held != still_held else None
+        self._kind = kind
+        self._uuid = uuid
+        self._note = note
+        self._stamp = stamp
+        self._hands_over = hands_over
+        self._removed: list[IndexKey] = []
 
     async def ahead(self, store: Tables, entry: Put) -> None:
-        old, new = (dict.fromkeys(keys()) for keys in self._keys)
+        kind, note, stamp = self._kind, self._note, self._stamp
+        old, new = (dict.fromkeys(expand(self._uuid, keying, kind.shards)) for keying in (note.before, note.after))
         added, self._removed = [key for key in new if key not in old], [key for key in old if key not in new]
-        history = self._catalog.value_days.puts_for(added)
-        await store.write([entry, *(put_key(key, self._stamp) for key in added), *history])
-        self._catalog.value_days.note_written(history)
-        await self._catalog.announce(added)
+        history, write_id = kind.catalog.value_days.puts_for(added), str(entry.key[-1])
+        in_groups = [
+            put for event in note.members for put in kind.parents.puts_ahead(self._uuid, event, write_id, stamp)
+        ]
+        await store.write([entry, *(put_key(key, stamp) for key in added), *history, *in_groups])
+        kind.catalog.value_days.note_written(history)
+        await kind.catalog.announce(added)
+        for event in note.members:
+            if event.joins:
+                await kind.parents.confirm_open(event.group)
 
     async def behind(self, store: Tables) -> None:
-        self._count()
+        note = self._note
+        self._kind.outcomes.count(note.milestones)
         await store.write([Delete(REQUEST_INDEX, key, self._stamp) for key in self._removed])
-        if self._freed and not await release_lock(store, self._freed):
+        held, still_held = note.before and note.before.lock, note.after and note.after.lock
+        if held and held != still_held and not await release_lock(store, held):
             self.is_finished = False  # Should the hand-over be cut off, the journal's reader does it.
-            self._hand_over(self._freed[:2])
+            if self._hands_over:
+                self._kind.hand_over(held[:2])
 
 
 def rebuild_of(

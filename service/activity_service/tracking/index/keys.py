@@ -15,12 +15,23 @@ from activity_service.store import Key
 from activity_service.times import day_number
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.definitions import definition_named
-from activity_service.tracking.record import CANCELED, COMPLETE, FAILED, INITIATED, Record
+from activity_service.tracking.record import (
+    CANCELED,
+    COMPLETE,
+    CONCURRENCY,
+    ENTITY,
+    FAILED,
+    GROUP,
+    INITIATED,
+    WAITS,
+    Record,
+)
 from activity_service.tracking.tables import DEADLINE
 
 QUEUE_PREFIX = ",queue:"
 LEASE_PREFIX = ",lease:"
 LINE_PREFIX = ",line:"
+GROUP_LINE_PREFIX = LINE_PREFIX + "group:"
 QUEUED, UNSUCCESSFUL = BUILT_IN = (",queued", ",unsuccessful")
 """The indices behind `queue=` and `outcome=`. They have few values, so their keys are spread by uuid."""
 
@@ -79,8 +90,8 @@ def queued_text(queue: str, outcome: str | None) -> str:
 
 def _timers(record: Record) -> dict[str, int]:
     timers = {DEADLINE: record.due}
-    if record.blocked and record.indexing.entity:
-        timers[line_index(record.indexing.entity)] = record.blocked.place  # It sorts as a time does.
+    if record.blocked:
+        timers[lines_of(record)[record.blocked.by]] = record.blocked.place  # It sorts as a time does.
     elif record.work and record.in_flight:
         timers[queue_index(record.work.queue)] = record.work.rank
         timers[lease_index(record.work.queue)] = record.work.lease.expires if record.work.lease else None
@@ -97,6 +108,29 @@ def lease_index(queue: str) -> str:
 
 def line_index(entity: Entity) -> str:
     return LINE_PREFIX + hashlib.sha256("\0".join(entity).encode()).hexdigest()[:32]
+
+
+def group_line(group: str) -> str:
+    return GROUP_LINE_PREFIX + group
+
+
+def lines_of(record: Record) -> dict[str, str]:
+    """For each thing that a request must have before it runs, the index of those who wait for that."""
+    entity, shared, membership = record.indexing.entity, record.indexing.shared, record.membership
+    lines = {
+        ENTITY: entity and line_index(entity),
+        CONCURRENCY: shared and line_index(shared) + ":slots",
+        GROUP: membership and membership.place and group_line(membership.group),
+    }
+    return {wait: name for wait, name in lines.items() if isinstance(name, str)}
+
+
+def slots_of(record: Record | None) -> dict[str, bool]:
+    """The lines of the slots that it holds (True) or now waits for (False)."""
+    if not (record and record.in_flight and (record.concurrency or record.membership)):
+        return {}
+    reached = WAITS[1 : WAITS.index(record.blocked.by) + 1] if record.blocked else WAITS[1:]
+    return {name: wait != record.blocked_by for wait, name in lines_of(record).items() if wait in reached}
 
 
 def shard_of(values: tuple[str, ...], shards: int) -> int:

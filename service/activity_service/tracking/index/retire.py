@@ -3,9 +3,10 @@
 import asyncio
 
 from activity_service.runtime import Runtime
-from activity_service.store import Delete, Row, Table
+from activity_service.store import Bound, Delete, Row, Table
 from activity_service.times import SECOND
 from activity_service.tracking.index.catalog import ANNOUNCEMENT_LIFE, TRUST, mark
+from activity_service.tracking.index.keys import QUEUE_PREFIX, QUEUED, queued_text
 from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED
 from activity_service.tracking.tables import INDEX_DAY, REQUEST_INDEX
@@ -37,6 +38,10 @@ class Retiring:
         name = row["key_name"]
         if "day" in row:
             return await self._has_keys(name, COMPLETE, row["day"])
+        if name.startswith(QUEUE_PREFIX):
+            own, shards = Bound((queued_text(name.removeprefix(QUEUE_PREFIX), None) + "\0",)), range(self._store.shards)
+            if await self._store.scan(REQUEST_INDEX, (QUEUED, INITIATED, shards, 0), limit=1, start=own, end=own):
+                return True
         if await self._has_keys(name, INITIATED, 0) or await self._has_keys(name, IN_PROGRESS, 0):
             return True
         async for day in self._store.scan_all(INDEX_DAY, (name,), page=16):

@@ -11,7 +11,7 @@ from activity_service.memory.budgets import LIGHT_BYTES, Account
 from activity_service.runtime import Runtime
 from activity_service.tracking.deadlines import Deadlines
 from activity_service.tracking.index.backfill import Backfill
-from activity_service.tracking.index.definitions import is_reserved
+from activity_service.tracking.index.definitions import MEMBERS, is_reserved
 from activity_service.tracking.index.effects import rebuild_of
 from activity_service.tracking.index.keys import owns
 from activity_service.tracking.index.repair import Repair
@@ -49,10 +49,11 @@ class Finder:
 
     async def plan(self, query: Query) -> Plan:
         names = list(query.conditions)
-        if all(map(is_reserved, names)):
-            return plan_for(query, names, {})
-        coverage = await self._catalog.coverage()
-        return plan_for(query, list(coverage), coverage)
+        is_declared = not all(map(is_reserved, names))
+        coverage = await self._catalog.coverage() if is_declared else {}
+        reads_all = any(not reading.conditions for reading in query.readings)
+        members = [MEMBERS] if reads_all and await self._catalog.has_members() else []
+        return plan_for(query, [*(coverage if is_declared else names), *members], coverage)
 
     async def page(self, query: Query, limit: int, after: Position | None = None, most_bytes: int = PAGE_BYTES) -> Page:
         """It looks one request ahead, so that a cursor never leads to an empty page."""

@@ -56,6 +56,8 @@ def hiding_indices(token: Token | None) -> Iterator[None]:
 def _narrows(query: Query, granted: Query) -> bool:
     if not set(query.states) <= set(granted.states) or query.first < granted.first or query.last > granted.last:
         return False
+    if query.with_members > granted.with_members:
+        return False
     return all(
         (asked := query.conditions.get(name)) is not None
         and asked.bounds >= allowed.bounds
@@ -72,6 +74,8 @@ def _filters_by_sight(token: Token, query: Query, granted: Query) -> bool:
         needs.append(("state", "status", "outcome") if by_flight else ("state",))
     if (query.first, query.last) != (granted.first, granted.last):
         needs.append(("created",))
+    if query.with_members != granted.with_members:
+        needs.append(("parent",))
     return all(any(map(token.sees, fields)) for fields in needs)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from activity_service.errors import Invalid, OverLimit
 from activity_service.store import Bound, Row
 from activity_service.times import CursorTime
-from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, STATE, Definition, definition_named
+from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, MEMBERS, STATE, Definition, definition_named
 from activity_service.tracking.index.key_text import spell
 from activity_service.tracking.index.keys import BUILT_IN, shard_of
 from activity_service.tracking.record import OUTCOMES, Record
@@ -198,7 +198,8 @@ def _search_for(query: Query, names: Sequence[str], coverage: Mapping[str, int])
     definitions = [definition_named(name) for name in sorted(names)]
     serving = tuple(filter(query.is_served_by, definitions))
     if not query.conditions:
-        return Search(query, (definition_named(STATE),))
+        members = (MEMBERS,) if query.with_members and MEMBERS in names else ()
+        return Search(query, tuple(map(definition_named, (*members, STATE))))
     wanted = ",".join(query.conditions)
     unfit = [
         each.name for each in definitions if each not in serving and query.conditions.keys() <= set(each.properties)

@@ -13,13 +13,15 @@ from typing import Any, Protocol
 from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.times import EARLIEST, LATEST, parse_time
 from activity_service.tracking.index.declared import MAX_VALUE_BYTES, Indexing
-from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, STATE, Definition, property_of
+from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, MEMBERS, STATE, Definition, property_of
 from activity_service.tracking.index.key_text import Scalar, normal, number, spell
 from activity_service.tracking.index.keys import QUEUED, UNSUCCESSFUL, queued_text
 from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED, OUTCOMES, STATES, SUCCEEDED
 
 MAX_COMBINATIONS = 256
 OWN_FIELDS = ("outcome", "queue")
+WITH_MEMBERS = ",members"
+"""An option's name. The comma keeps it from being a path that someone's data has."""
 
 _NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = dict(
@@ -112,6 +114,7 @@ class Query:
     """What the record's own fields must be, in one of a query's `readings`."""
     declared_only: bool = False
     """`outcome` and `queue` are properties like any other, which only a declared index finds."""
+    with_members: bool = True
 
     @cached_property
     def readings(self) -> tuple["Query", ...]:
@@ -150,7 +153,7 @@ class Query:
 
     def is_served_by(self, definition: Definition) -> bool:
         if not self.conditions:
-            return definition.name == STATE
+            return definition.name in (STATE, MEMBERS)
         return self.conditions.keys() == set(definition.properties[: len(self.conditions)])
 
     def is_exact_in(self, definition: Definition) -> bool:
@@ -168,6 +171,8 @@ class Query:
         if any(wanted is not None and value not in wanted for value, wanted in own):
             return False
         indexing = record.indexing
+        if MEMBERS in indexing.definitions and not self.with_members:
+            return False
         return any(map(self.is_served_by, indexing.definitions.values())) and all(
             any(map(condition.accepts, indexing.values[name])) for name, condition in self.conditions.items()
         )
@@ -178,7 +183,8 @@ def equal_to(name: str, text: str) -> Query:
 
 
 def parse_query(parameters: Iterable[tuple[str, str]]) -> Query:
-    options: dict[str, list[str]] = {STATE: [], "in_flight": [], "created_after": [], "created_before": []}
+    names = STATE, "in_flight", "created_after", "created_before", WITH_MEMBERS
+    options: dict[str, list[str]] = {name: [] for name in names}
     texts: dict[str, set[str]] = {}
     bounds: dict[str, set[tuple[str, str]]] = {}
     for parameter, value in parameters:
@@ -198,6 +204,7 @@ def parse_query(parameters: Iterable[tuple[str, str]]) -> Query:
         _states(options[STATE], options["in_flight"]),
         max((_time("created_after", text) + 1 for text in options["created_after"]), default=EARLIEST),
         min((_time("created_before", text) - 1 for text in options["created_before"]), default=LATEST),
+        with_members=_all_true(WITH_MEMBERS, options[WITH_MEMBERS]),
     )
 
 
@@ -248,6 +255,12 @@ def _states(named: list[str], in_flight: list[str]) -> tuple[int, ...]:
         if texts:
             states &= {state for text in texts for state in meanings[text.lower()]}
     return tuple(sorted(states))
+
+
+def _all_true(option: str, texts: list[str]) -> bool:
+    if unknown := [text for text in texts if text.lower() not in ("true", "false")]:
+        raise Invalid(f"{option}: {quoted(unknown[0])} is not known. Use true or false.")
+    return all(text.lower() == "true" for text in texts)
 
 
 def _time(option: str, text: str) -> int:
