@@ -31,6 +31,7 @@ class Route:
     def aimed_at(self, items, receiver_url):
         """What its call sends. A route with a new kind of placeholder, or that needs more than this, fails a test."""
         name, uuid = items.name, items.canceled if self.path in _OF_ENDED_WORK else items.job
+        uuid = items.group if self.path.endswith("/members") else uuid
         values = dict.fromkeys(("name", "queue", "type", "follower", "user"), name)
         chosen = (getattr(items, field) for folder, field in _IDS.items() if f"/{folder}/{{id}}" in self.path)
         values |= {"uuid": uuid, "secret": items.hook_secret, "format": "json", "id": next(chosen, name)}

@@ -11,7 +11,7 @@ from tests.tracking.calls import answer, create
 
 MARKS = {"default": "amber", "pay": "violet", "pay-2": "indigo"}
 SHARED = "shared"
-REQUESTS_OF_A_NAME = 5
+REQUESTS_OF_A_NAME = 6
 
 _YEARLY = "0 0 29 2 *"
 
@@ -35,6 +35,10 @@ class Items:
     @property
     def canceled(self):
         return str(uuid5(NAMESPACE_OID, f"{self.name} canceled"))
+
+    @property
+    def group(self):
+        return str(uuid5(NAMESPACE_OID, f"{self.name} group"))
 
     @property
     def topics(self):
@@ -108,6 +112,7 @@ class Tenant:
             f"sites/{name}/members/{mark}": None,
             f"templates/{name}/json": {"template": mark + " {{ data.title }}"},
             f"values/{name}": {"value": mark},
+            f"queues/{name}": {"max_running": 2},
             f"webhooks/{name}": {"url": self.url, "events": ["request.canceled"], "query": f"server={name}"},
             f"monitors/{name}": {"query": f"job={mark}", "schedule": _YEARLY},
             f"keys/{name}": {"scopes": ["read"]},
@@ -124,11 +129,13 @@ class Tenant:
         answer(await self.api.post(made["hook_url"]), 201)
 
     async def _work(self, items):
-        """A job on its second attempt, a request in line behind it, and a job that was canceled and retried."""
+        """A group's job on its second attempt, a request in line behind it, and a job that was canceled and retried."""
         api, name, mark = self.api, items.name, self.mark
         data = {"indices": ["server", mark], "server": name, mark: mark}
         job = {"queue": name, "display_message": mark, "data": data}
-        await create(api, uuid=items.job, exclusive="server", secrets={"password": mark}, **job)
+        await create(api, uuid=items.group, display_message=mark, group={"max_running": 1})
+        limited = {"parent": items.group, "concurrency": {"per": "server", "max": 1}}
+        await create(api, uuid=items.job, exclusive="server", secrets={"password": mark}, **job, **limited)
         first = await self._claim(name)
         error = {"error": {"code": mark, "message": mark}}
         answer(

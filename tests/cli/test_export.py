@@ -63,7 +63,14 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
     file = tmp_path / "backup.jsonl"
     assert (await cli("export", "--store", source_url, *FLAGS, file)).exit_code == 0
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
-    assert {kind for kind, _ in items_in(file)} == set(SECTIONS) - {"gap", "key", "role", "signing_secret"}
+    assert {kind for kind, _ in items_in(file)} == set(SECTIONS) - {
+        "gap",
+        "member",
+        "limit",
+        "key",
+        "role",
+        "signing_secret",
+    }
     for _ in range(2):
         assert "request 4" in (await cli("import", "--store", target_url, *FLAGS, file)).stdout
 

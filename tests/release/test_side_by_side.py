@@ -20,6 +20,12 @@ NEW_CALLS = [
     ("PUT", "/v1/keys/ci", {"scopes": ["write"]}),
     ("PUT", "/v1/roles/staff", {"claim": "groups", "value": "staff", "scopes": ["read"]}),
     ("POST", "/v1/tokens", {"sub": "ann"}),
+    ("POST", REQUESTS, {"uuid": (GROUP := fresh()), "group": {}}),
+    ("POST", REQUESTS, {"parent": GROUP}),
+    ("POST", REQUESTS, SLOTTED := {"queue": "new", "concurrency": {"per": "a", "max": 1}, "data": {"a": 1}}),
+    ("PUT", "/v1/triggers/slotted", {"request": SLOTTED}),
+    ("PUT", "/v1/queues/new", {"max_running": 1}),
+    ("PUT", "/v1/queues/new", {"rate": {"claims": 1, "per": 1}}),
 ]
 """Calls that store what 1.1 would misread, in an order in which they work: the method, the route and the body."""
 

@@ -78,12 +78,13 @@ class Chores:
             groups.setdefault(row["life"], []).append(row)
         now, settled = self._runtime.clock(), self._runtime.clock() - self._runtime.settle
         for group, own in groups.items():
-            record, own = await self._roll.read(group), [row for row in own if row["born"] < settled]
-            in_flight = any(status == JOINED for status, _ in await self._roll.settled(own))
+            record = await self._roll.read(group)
+            old = [row for row in own if row["status"] or row["born"] < settled]  # The others may be about to commit.
+            in_flight = any(status == JOINED for status, _ in await self._roll.settled(old))
             if in_flight and not grouping.lets_members_start(record):
                 await self._store.write([self._put(group, now)])
             elif record is None:
-                await self._store.write([Delete(MEMBER, MEMBER.key_of(row), max(now, row["born"] + 9)) for row in own])
+                await self._store.write([Delete(MEMBER, MEMBER.key_of(row), max(now, row["born"] + 9)) for row in old])
             if record and record.group and (record.in_flight or record.group.members.in_flight):
                 await self._tally.count(group, (row["born"] for row in own))
 
@@ -97,12 +98,8 @@ class Chores:
         for row in rows:
             record = self._tracker.ledger.parse(row).item if '"group":' in row["document"] else None
             if record and record.group and record.in_flight:
-                await self.resume(record.life)
-
-    async def resume(self, group: str) -> None:
-        """Do whatever is left to do for a group, as after an import."""
-        await self._store.write([self._put(group, self._runtime.clock())])
-        await self._tally.count(group, ())
+                await self._store.write([self._put(record.life, self._runtime.clock())])
+                await self._tally.count(record.life, ())
 
     def _committed_here(self, entry: Entry, _: object) -> None:
         if puts := self._puts([entry]):

@@ -61,6 +61,14 @@ class Roll:
     async def confirm_open(self, group: str) -> None:
         grouping.check_open(uuid_of(group), await self.read(group))
 
+    async def adopt(self, record: Record) -> None:
+        """Enter a request that came from an export."""
+        if record.membership:
+            status, had_secrets = record.outcome or JOINED, bool(record.work and record.work.had_secrets)
+            await self._store.write(
+                [status_put(record.membership.group, record.born, record.uuid, status, had_secrets)]
+            )
+
     async def outcome_of(self, group: str, member: str) -> str | None:
         uuid, _, born = member.partition(":")
         row = await self._store.get(MEMBER, (group, int(born), uuid))

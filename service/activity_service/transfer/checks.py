@@ -16,9 +16,13 @@ from activity_service.notifications.events import query_in
 from activity_service.notifications.monitors import Monitor
 from activity_service.notifications.webhooks import Webhook
 from activity_service.queues.cron import next_tick, require_timezone
+from activity_service.queues.limits import MOST, Limit
 from activity_service.queues.triggers import Trigger
 from activity_service.settings import SCOPES
 from activity_service.times import EARLIEST, LATEST
+from activity_service.tracking.entities.slots import MAX_SLOTS
+from activity_service.tracking.ids import require_uuid
+from activity_service.tracking.index.keys import lines_of
 from activity_service.tracking.record import OUTCOMES, STATES, Record
 
 
@@ -47,12 +51,28 @@ def check_version(item: Versioned) -> None:
 def check_request(record: Record) -> None:
     if record.state not in STATES or record.outcome not in ((None,) if record.in_flight else OUTCOMES):
         raise ValueError("its state and its outcome don't fit together")
-    if record.blocked and (record.state or not record.exclusive or not 0 <= record.blocked.place < 2**53):
-        raise ValueError("it is blocked, but has no place in an entity's line")
+    if record.blocked and (record.state or record.blocked.by not in lines_of(record)):
+        raise ValueError("it is blocked, but has no place in an entity's line or in one for slots")
+    if not all(0 <= part.place < 2**53 for part in (record.blocked, record.concurrency, record.membership) if part):
+        raise ValueError("its place in line is out of range")
+    if record.concurrency and not 1 <= record.concurrency.max <= MAX_SLOTS:
+        raise ValueError(f"its concurrency's max is not from 1 to {MAX_SLOTS:,}")
+    if record.membership:
+        require_uuid(record.membership.parent)
+    if record.group and not 0 <= (record.group.max_running or 0) <= MAX_SLOTS:
+        raise ValueError(f"its max_running is not from 0 to {MAX_SLOTS:,}")
     of_work = [record.work.last_error, *(each.error for each in record.work.attempts)] if record.work else []
     msgspec.convert(
         {"trigger": record.trigger, "activity": record.activity, "errors": [record.error, *of_work]}, _Parts
     )
+
+
+def check_limit(limit: Limit) -> None:
+    numbers = (limit.max_running, limit.rate.claims if limit.rate else None)
+    if not all(1 <= each <= MOST for each in numbers if each is not None) or (
+        limit.rate and not 0 < limit.rate.per <= 86400
+    ):
+        raise ValueError("one of its limits is out of range")
 
 
 def check_trigger(trigger: Trigger | Monitor) -> None:

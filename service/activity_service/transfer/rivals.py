@@ -1,35 +1,14 @@
 """An export of a live store reads each item at another moment, so several may seem to hold one entity or email."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from msgspec.structs import replace
 
-from activity_service.ledger.ledger import Ledger
 from activity_service.tracking import attempts, rules
 from activity_service.tracking.index.declared import Entity
-from activity_service.tracking.record import Record
+from activity_service.tracking.record import ENTITY, Record
 from activity_service.users.users import User, folded
-
-
-async def in_line_order(
-    ledger_of: Callable[[str], Ledger[Record]], records: AsyncIterator[tuple[str, Record]]
-) -> AsyncIterator[tuple[str, Record]]:
-    """Holders and waiters are held back and read again, from the end of each line to its front.
-
-    If one holds its entity when it is read, those before it have ended, and are read as that.
-    """
-    lines: dict[tuple[str, Entity], list[tuple[int, str]]] = defaultdict(list)
-    async for namespace, record in records:
-        if entity := _entity_wanted(record):
-            lines[namespace, entity].append((record.blocked.place if record.blocked else -1, record.uuid))
-        else:
-            yield namespace, record
-    for (namespace, _), line in lines.items():
-        for _, uuid in sorted(line, reverse=True):
-            if again := (await ledger_of(namespace).head(uuid)).item:
-                yield namespace, again
 
 
 class Rivals:
@@ -42,7 +21,7 @@ class Rivals:
 
     def note(self, item: Any) -> None:
         if isinstance(item, Record) and (entity := _entity_wanted(item)):
-            self._lines[entity].append((item.born, item.uuid, item.blocked is None))
+            self._lines[entity].append((item.born, item.uuid, item.blocked_by != ENTITY))
         elif isinstance(item, User) and (email := folded(item.email)):
             self._emails[email] = max(self._emails.get(email, (0, "")), (item.updated, item.id))
 
@@ -57,7 +36,7 @@ class Rivals:
             line = self._lines.pop(entity, [])
             if sum(holds for _, _, holds in line) > 1:
                 self._places |= {uuid: place for place, (_, uuid, _) in enumerate(sorted(line))}
-            if (place := self._places.get(item.uuid)) is not None and (place or item.blocked):
+            if (place := self._places.get(item.uuid)) is not None and (place or item.blocked_by == ENTITY):
                 return _waiting(item, place)
         return item
 
@@ -67,8 +46,6 @@ def _entity_wanted(record: Record) -> Entity | None:
 
 
 def _waiting(record: Record, place: int) -> Record:
-    if record.blocked:
-        return replace(record, blocked=replace(record.blocked, place=place))
     work = record.work
     if work and work.lease:  # The attempt would run out while it waits.
         work = replace(attempts.take_back(work), lease=None)

@@ -4,7 +4,7 @@ Indices, locks and shards are not exported. They are worked out again, so the tw
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from contextlib import nullcontext
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -23,6 +23,8 @@ from activity_service.feeds.entries import FeedEntry
 from activity_service.feeds.marks import mark
 from activity_service.feeds.posts import PROCESSED, Post, first_status, posted_at, read_post, status_put
 from activity_service.feeds.templates import Template, subject_of
+from activity_service.groups import roll
+from activity_service.groups.tables import MEMBER
 from activity_service.journal import audit
 from activity_service.journal.tables import AUDIT, JOURNAL_GAP
 from activity_service.jsontext import dumps
@@ -35,19 +37,21 @@ from activity_service.notifications.deliveries import Delivery, puts_of, read_de
 from activity_service.notifications.monitors import Monitor
 from activity_service.notifications.tables import DELIVERY, MONITOR_RUN
 from activity_service.notifications.webhooks import Webhook
+from activity_service.queues.limits import Limit
 from activity_service.queues.pauses import Pause
 from activity_service.queues.triggers import Trigger
 from activity_service.service import Service
 from activity_service.statistics.counts import RESOLUTIONS, Counts, read_counts
 from activity_service.statistics.tables import SHARE, STATISTIC
 from activity_service.store import Key, Listed, Put, Row, Table
-from activity_service.store.namespaced import in_namespace
+from activity_service.store.namespaced import by_namespace, in_namespace
 from activity_service.times import DAY, LATEST
 from activity_service.times import CursorTime as Stamp
 from activity_service.tracking.ids import require_uuid
-from activity_service.tracking.record import Record
+from activity_service.tracking.record import ENTITY, Record
+from activity_service.tracking.tables import REQUEST, SLOTS
 from activity_service.transfer import checks
-from activity_service.transfer.rivals import in_line_order
+from activity_service.transfer.requests import Member, in_safe_order
 from activity_service.users.users import User, folded
 
 T = TypeVar("T", bound=Struct)
@@ -144,18 +148,32 @@ class Records(Section[Any]):
 
 
 class Requests(Records):
-    """A line moves only at the end of an import, since its holder may come after those who wait."""
+    """Lines and groups move only at the end of an import, since their parts may come in any order."""
 
     def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, Any]]:
-        return in_line_order(lambda namespace: service.of(namespace).tracker.ledger, super().items(service, only))
+        return in_safe_order(service, super().items(service, only), rows_of(service, MEMBER, only))
 
     async def restore(self, features: Features, item: Any) -> None:
         await super().restore(features, item)
         await features.tracker.lines.adopt(item)
+        await features.tracker.slots.adopt(item)
+        await features.groups.roll.adopt(item)
 
     async def finish(self, service: Service, namespaces: Collection[str]) -> None:
-        async for namespace, lock in rows_of(service, service.tracker.locks.table, namespaces):
-            await service.of(namespace).tracker.lines.advance_all([lock])
+        """It does what the sweep would."""
+        for table in (service.tracker.locks.table, SLOTS, MEMBER, REQUEST):
+            after = None
+            while rows := await service.runtime.whole.walk(table, after=after, limit=100):
+                for namespace, own in by_namespace(table, rows).items():
+                    if namespace in namespaces:
+                        await _resume(service.of(namespace), table, own)
+                after = table.key_of(rows[-1])
+
+
+def _resume(features: Features, table: Table, rows: list[Row]) -> Awaitable[None]:
+    tracker, chores = features.tracker, features.groups.chores
+    steps = {SLOTS: tracker.slots.advance_all, MEMBER: chores.sweep, REQUEST: chores.sweep_groups}
+    return steps.get(table, tracker.lines.advance_all)(rows)
 
 
 class Rows(Section[T]):
@@ -170,7 +188,7 @@ class Rows(Section[T]):
     ) -> None:
         super().__init__(item_type)
         self._tables, self._item_of, self._puts = tables, item_of, puts
-        self.is_common = all(table.common for table in tables)
+        self.is_common = any(table.common for table in tables)
 
     def tables(self, features: Features) -> Sequence[Table]:
         return self._tables
@@ -247,6 +265,10 @@ def _audit_puts(features: Features, item: AuditEntry) -> list[Put]:
     return [audit.put_of(audit.TRAIL, item.time, item.id, item.action, features.runtime.clock())]
 
 
+def _member_puts(_: Features, item: Member) -> list[Put]:
+    return [roll.status_put(item.group, item.born, item.uuid, item.outcome, item.had_secrets)]
+
+
 def _run_puts(features: Features, item: Run) -> list[Put]:
     return [features.notifications.monitors.run_put(item.monitor, item.created, item.uuid, window=31 * DAY)]
 
@@ -304,11 +326,14 @@ SECTIONS: dict[str, Section[Any]] = {
         lambda features: features.tracker.ledger,
         lambda record: require_uuid(record.uuid),
         lambda record: (
-            record.indexing.entity and (record.indexing.entity if record.in_flight and not record.blocked else None)
+            record.indexing.entity
+            and (record.indexing.entity if record.in_flight and record.blocked_by != ENTITY else None)
         ),
         lambda features: features.tracker.locks,
         checks.check_request,
     ),
+    # The section above reads these, since it must do so half way through its own.
+    "member": Rows(Member, [], lambda _: None, _member_puts),
     "user": Records(
         User,
         lambda features: features.users.ledger,
@@ -324,6 +349,7 @@ SECTIONS: dict[str, Section[Any]] = {
         check=checks.check_trigger,
     ),
     "pause": Records(Pause, lambda features: features.claims.pauses.ledger, _name_of),
+    "limit": Records(Limit, lambda features: features.claims.limits.ledger, _name_of, check=checks.check_limit),
     "webhook": Records(
         Webhook,
         lambda features: features.notifications.webhooks.ledger,

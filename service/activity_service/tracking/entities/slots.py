@@ -31,7 +31,7 @@ from activity_service.store.grouping import Grouper
 from activity_service.times import DAY, HOUR, SECOND
 from activity_service.tracking import grouping, rules
 from activity_service.tracking.entities.waiters import HOLDING, Order, Waiters
-from activity_service.tracking.index.keys import GROUP_LINE_PREFIX, lines_of, slots_of
+from activity_service.tracking.index.keys import GROUP_LINE_PREFIX, group_line, lines_of, slots_of
 from activity_service.tracking.notes import notes_with
 from activity_service.tracking.parents import Parents
 from activity_service.tracking.record import CONCURRENCY, FAILED, GROUP, Record, uuid_of
@@ -124,14 +124,15 @@ class Slots:
             with skipping("sweep", row["name"]):
                 await self.advance(row["name"].removesuffix(_PLACES))
 
-    async def adopt(self, record: Record, failures: int = 0) -> None:
-        """Make the lines know of a request that came from an export. `failures` are those of its group so far."""
+    async def adopt(self, record: Record) -> None:
+        """Make the lines know of a request that came from an export."""
         for wait, part in ((CONCURRENCY, record.concurrency), (GROUP, record.membership)):
             if part and part.place and record.in_flight:
-                line = lines_of(record)[wait]
-                await self.take_place(line, part.place)
-                held = (record.life,) if slots_of(record).get(line) else ()
-                await self.ledger.change(line, partial(_with_holders, held, failures if wait == GROUP else 0))
+                await self.take_place(line := lines_of(record)[wait], part.place)
+                if slots_of(record).get(line):
+                    await self.ledger.change(line, partial(_with_holders, (record.life,), 0))
+        if (group := record.group) and record.in_flight and group.stop_after and group.max_running is not None:
+            await self.ledger.change(group_line(record.life), partial(_with_holders, (), group.members.failed))
 
     def _committed_here(self, entry: Entry, _: object) -> None:
         for _, note in notes_with("lines", [entry]):
