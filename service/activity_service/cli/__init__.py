@@ -1,7 +1,7 @@
 """The command line, with a file for each command.
 
 What the commands share: `options` for the service's settings, `stores` for those that open a store, and `calling`,
-`bulk`, `display` and `places` for those that call a service.
+`bulk`, `display`, `places` and `spreadsheet` for those that call a service.
 """
 
 import click
@@ -13,6 +13,7 @@ from activity_service.cli import (
     demo,
     export,
     follow,
+    groups,
     import_,
     keys,
     migrate,
@@ -42,7 +43,7 @@ def main() -> None:
 for command in (
     *(serve.serve, migrate.migrate, follow.follow, demo.demo, export.export, import_.import_, reindex.reindex),
     *(run_command, wrap.wrap, list_requests, show.show, watch.watch, stats.stats, cancel.cancel, retry.retry),
-    *(queues.queues, queues.pause, queues.resume, webhooks.webhooks, monitors.monitors),
+    *(queues.queues, queues.pause, queues.resume, queues.limit, groups.groups, webhooks.webhooks, monitors.monitors),
     *(namespaces.namespaces, keys.keys, roles.roles, audit.audit),
 ):
     main.add_command(command)

@@ -61,8 +61,11 @@ async def _find(service: AsyncClient, change: Change, query: dict[str, list[str]
     """All are found before any is changed, so that no more are touched than were counted."""
     if paging := sorted(query.keys() & {"limit", "cursor"}):
         raise click.UsageError(f"{paging[0]} doesn't narrow a query. For a data property, write data.{paging[0]}.")
-    found = {each.uuid: change.applies_to(each) async for each in service.find(query)}
-    uuids = [uuid for uuid, applies in found.items() if applies][::-1]  # So retries keep their originals' order.
+    matches = {each.uuid: (change.applies_to(each), each.parent) async for each in service.find(query)}
+    # A member that was retried beside its group would run outside the new group, and so past its limits.
+    changed = {uuid for uuid, (applies, _) in matches.items() if applies}
+    found = [uuid for uuid, (_, parent) in matches.items() if parent not in changed]
+    uuids = [uuid for uuid in found if uuid in changed][::-1]  # So retries keep their originals' order.
     await warn_about(service, query)
     others = f", and {len(found) - len(uuids):,} that can't be {change.past.lower()}" if len(found) > len(uuids) else ""
     click.echo(f"Found {_count(len(uuids))} to {change.verb.lower()}{others}.", err=True)

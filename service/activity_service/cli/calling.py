@@ -29,6 +29,8 @@ _SCOPES = {
     "run": "write",
     "cancel": "write",
     "retry": "write",
+    "groups": "write",
+    "limit": "admin",
     "pause": "admin",
     "resume": "admin",
     "webhooks": "admin",
@@ -38,7 +40,17 @@ _SCOPES = {
     "monitors add": "admin",
     "monitors remove": "admin",
 }
-_FLAGS = {"display_message": "message", "timeout": "heartbeat", "Host": "url", "url": "post", "events": "event"}
+_FLAGS = {
+    "display_message": "message",
+    "timeout": "heartbeat",
+    "Host": "url",
+    "url": "post",
+    "events": "event",
+    "concurrency.per": "concurrency",
+    "concurrency.max": "max",
+    "rate.claims": "rate",
+    "rate.per": "rate",
+}
 _AS_ROOT = "with a root key and no /ns/NAME in --url"
 _UNINDEXED = (
     "No request has declared an index for this query yet, and only those that do are seen. "
@@ -121,9 +133,10 @@ def explained(error: client.ActivityError) -> str:
     if isinstance(error, client.SecretsErased):
         return "Its secrets were erased when it ended. Pass them again with --secrets FILE."
     field, colon, rest = error.detail.partition(": ")
-    flag = f"--{_FLAGS.get(field, field)}"
+    flag = "--" + _FLAGS.get(field, field.removeprefix("group.").replace("_", "-"))
     named = colon and any(flag in parameter.opts for parameter in context.command.params)
     detail = f"{flag}: {rest}" if named else error.detail
+    detail = detail.replace("POST a request with `group` first.", "`groups start` makes one.")
     return printable(detail.replace("Check the URL.", "Check --url."))
 
 

@@ -1,6 +1,7 @@
 """Requests as people read them in a terminal. Users' text is never taken for markup, or for control codes."""
 
 import json
+import math
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -72,8 +73,11 @@ def summary_of(error: dict[str, Any] | None) -> str:
 def entity_of(request: Request) -> str:
     """The values of `exclusive` or else of the first index, spelled as a query."""
     indices = request.data.get("indices")
-    paths = request.exclusive or (indices[0] if indices and isinstance(indices, list) else "")
-    names = (path.strip() for path in str(paths).split(","))
+    return values_of(request, str(request.exclusive or (indices[0] if indices and isinstance(indices, list) else "")))
+
+
+def values_of(request: Request, paths: str) -> str:
+    names = (path.strip() for path in paths.split(","))
     found = ((name, _value_at(request.data, name.removeprefix("data."))) for name in names)
     return " ".join(f"{name}={plain(value)}" for name, value in found if value is not None)
 
@@ -84,6 +88,22 @@ def _value_at(data: Any, path: str) -> Any:
         return None
     inner = (_value_at(value, path[len(name) + 1 :]) for name, value in data.items() if path.startswith(f"{name}."))
     return data.get(path, next((value for value in inner if value is not None), None))
+
+
+def counts_of(request: Request) -> str:
+    """Of a group's members."""
+    if (group := request.group) is None:
+        return ""
+    members = group.members
+    others = {"failed": members.failed, "canceled": members.canceled, "in flight": members.in_flight}
+    notes = {"stopping": group.stopping, "held": group.max_running == 0, "not sealed": not group.sealed}
+    return ", ".join(
+        [
+            f"{members.succeeded:,} of {members.total:,} succeeded",
+            *(f"{count:,} {name}" for name, count in others.items() if count),
+            *(note for note, holds in notes.items() if holds and request.in_flight),
+        ]
+    )
 
 
 def to_the_second(moment: str | None) -> str:
@@ -134,7 +154,8 @@ def listing(
             *(line for standing, about in rows for line in _two_lines(standing, about, width if bars else None)),
             *ending,
         )
-    used = [name for name in ("Queue", "Entity", "Line", "Message", "Error") if any(about[name] for _, about in rows)]
+    names = ("Queue", "Entity", "Line", "Message", "Members", "Error")
+    used = [name for name in names if any(about[name] for _, about in rows)]
     fixed = (Column(name, no_wrap=True) for name in ("UUID", "Status", *([""] if bars else []), "Done", "Age"))
     cells = ([*standing, *(about[name] for name in used)] for standing, about in rows)
     return Group(table([*fixed, *used], cells), *ending)
@@ -152,10 +173,8 @@ def _standing(request: Request, now: datetime, bars: bool) -> list[Text]:
 
 def _about(request: Request, place: object) -> dict[str, Text]:
     told = {"Queue": request.queue, "Entity": entity_of(request), "Message": request.display_message}
-    cells = {
-        name: plain(value)
-        for name, value in (told | {"Line": place and str(place), "Error": _cause_of(request)}).items()
-    }
+    told |= {"Line": str(place or ""), "Members": counts_of(request), "Error": _cause_of(request)}
+    cells = {name: plain(value) for name, value in told.items()}
     for cell in cells.values():
         cell.truncate(_LONGEST_CELL, overflow="ellipsis")
         cell.no_wrap = True
@@ -169,13 +188,15 @@ def _cause_of(request: Request) -> str:
     repeated = last.get("message") and last["message"] in (error.get("message") or "")
     if repeated and error.get("code") == "attempts_exhausted":
         return f"{summary_of(last)} (attempts_exhausted)"
+    if request.group and error.get("code") in ("members_failed", "too_many_failures"):
+        return str(error["code"])  # Its message repeats the counts.
     return summary_of(last if request.in_flight else error)
 
 
 def _two_lines(standing: list[Text], about: dict[str, Text], cut_at: int | None) -> list[Text]:
     standing[1].align("left", len("succeeded"))
     second = Text("  ").join(
-        [Text(), *filter(None, (about[name] for name in ("Queue", "Entity", "Line", "Error", "Message")))]
+        [Text(), *filter(None, (about[name] for name in ("Queue", "Entity", "Line", "Members", "Error", "Message")))]
     )
     if cut_at:
         second.truncate(cut_at, overflow="ellipsis")
@@ -184,4 +205,10 @@ def _two_lines(standing: list[Text], about: dict[str, Text], cut_at: int | None)
 
 def _bar(request: Request) -> Text:
     done = round(_BAR * (100 if request.outcome == "succeeded" else request.progress or 0) / 100)
-    return Text.assemble(("━" * done, _COLOURS[request.outcome or "running"]), ("─" * (_BAR - done), "dim"))
+    members = request.group and request.group.members
+    failed = min(done, math.ceil(_BAR * members.failed / members.total)) if members and members.failed else 0
+    return Text.assemble(
+        ("━" * (done - failed), _COLOURS[request.outcome or "running"]),
+        ("━" * failed, _COLOURS["failed"]),
+        ("─" * (_BAR - done), "dim"),
+    )

@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
-from activity_service.cli.display import entity_of
+from activity_service.cli.display import entity_of, values_of
 from activity_service.client import AsyncClient, NotFound, Request
 
 _MOST_LINES = 25
+_MOST_PLACES = 1000
+"""A line for slots has no limit, and is read from its start."""
 
 
 @dataclass(frozen=True)
@@ -15,10 +17,12 @@ class Place:
     number: int
     """The next to get the entity is 1."""
     holder: str | None
-    """None during a hand-over."""
+    """Of the entity. None during a hand-over, and in a line for slots."""
+    slot: str = ""
 
     def __str__(self) -> str:
-        return f"number {self.number:,} in line" + (f", held by {self.holder}" if self.holder else "")
+        what = f" for {self.slot}" if self.slot else f", held by {self.holder}" if self.holder else ""
+        return f"number {self.number:,} in line{what}"
 
 
 async def places_of(service: AsyncClient, requests: Iterable[Request]) -> dict[str, Place]:
@@ -26,24 +30,38 @@ async def places_of(service: AsyncClient, requests: Iterable[Request]) -> dict[s
     lines: dict[str, list[str]] = {}
     for request in requests:
         if request.status == "blocked":
-            lines.setdefault(entity_of(request), []).append(request.uuid)
+            lines.setdefault(_line_of(request), []).append(request.uuid)
     places: dict[str, Place] = {}
-    for uuids in list(lines.values())[:_MOST_LINES]:
+    for name, uuids in list(lines.items())[:_MOST_LINES]:
         with suppress(NotFound):
-            places |= await _places_in_line(service, uuids)
+            places |= await _places_in_line(service, name, uuids)
     return places
 
 
-async def _places_in_line(service: AsyncClient, uuids: list[str]) -> dict[str, Place]:
+def _line_of(request: Request) -> str:
+    """The same for all who wait in it, even if they list their paths in another order."""
+    return " ".join(sorted((_slot_of(request) or entity_of(request)).split()))
+
+
+def _slot_of(request: Request) -> str:
+    """The one that it waits for, if any."""
+    if request.blocked_by == "concurrency" and request.concurrency:
+        return f"a slot of {values_of(request, request.concurrency['per'])}"
+    return f"a slot of group {request.parent}" if request.blocked_by == "group" else ""
+
+
+async def _places_in_line(service: AsyncClient, name: str, uuids: list[str]) -> dict[str, Place]:
+    """A holder may be blocked too, in the next line that it needs."""
     places: dict[str, Place] = {}
     holder, wanted = None, set(uuids)
     async with aclosing(service.line(uuids[0])) as line:
         async for request in line:
-            if request.status == "blocked":
-                places[request.uuid] = Place(len(places) + 1, holder)
+            if request.status == "blocked" and _line_of(request) == name:
+                slot = _slot_of(request)
+                places[request.uuid] = Place(len(places) + 1, None if slot else holder, slot)
             else:
                 holder = request.uuid
             wanted.discard(request.uuid)
-            if not wanted:
+            if not wanted or len(places) == _MOST_PLACES:
                 break
     return places

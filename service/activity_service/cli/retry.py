@@ -23,7 +23,7 @@ from activity_service.client.asynchronous import retry_once
 async def retry(
     service: AsyncClient, subjects: Sequence[str], failed: bool, secrets: IO[bytes] | None, yes: bool, as_json: bool
 ) -> int | None:
-    """Run failed or canceled queued work again, as new requests: by uuid, or all that a query finds."""
+    """Run failed or canceled queued work, or a group's, again as new requests: by uuid, or all that a query finds."""
     if not (subjects or failed):
         raise click.UsageError("Give a uuid, a query such as queue=emails, or --failed.")
     if failed and any(each.startswith("outcome=") and each != "outcome=failed" for each in subjects):
@@ -41,7 +41,7 @@ async def _retry(service: AsyncClient, secrets: dict[str, Any] | None, uuid: str
 
 
 def _is_retryable(request: Request) -> bool:
-    return request.queue is not None and request.outcome in ("failed", "canceled")
+    return bool(request.queue or request.group) and request.outcome in ("failed", "canceled")
 
 
 def _secrets_in(file: IO[bytes]) -> dict[str, Any]:

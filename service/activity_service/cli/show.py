@@ -48,7 +48,13 @@ async def show(service: AsyncClient, uuid: str, as_json: bool) -> None:
 
 
 def _fields(request: Request, place: Place | None) -> RenderableType:
-    fields: JsonObject = {"line": place and str(place), **request.document}
+    fields: JsonObject = {
+        "line": place and str(place),
+        "members": display.counts_of(request) or None,
+        **request.document,
+    }
+    if request.group:
+        fields["group"] = {name: value for name, value in fields["group"].items() if name != "members"}
     rows = (
         (plain(name), plain(display.summary_of(value) if name in _ERRORS else value))
         for name, value in fields.items()

@@ -17,7 +17,7 @@ from activity_service.cli import display
 from activity_service.cli.calling import FAILED, NOT_FOUND, as_json, pairs_in, with_client
 from activity_service.cli.display import plain
 from activity_service.cli.places import Place, places_of
-from activity_service.client import ActivityError, AsyncClient, Event, Request
+from activity_service.client import ActivityError, AsyncClient, Event, Invalid, Request
 
 _ENDED_SHOWN = 5
 _LEASE_CHECK = 0.5
@@ -32,11 +32,13 @@ async def watch(service: AsyncClient, subjects: Sequence[str], as_json: bool) ->
     """Follow what is in flight. Given a uuid, it ends with that request, and exits with 1 unless it succeeded."""
     one = await service.get(subjects[0]) if len(subjects) == 1 and "=" not in subjects[0] else None
     topic = f"request:{one.uuid}" if one else f"query:{urlencode([*pairs_in(subjects), ('in_flight', 'true')])}"
+    # A query may ask for members, as by their queue, and a program may need every event.
+    topics = [topic] if subjects or as_json else [f"{topic}&{urlencode({',members': 'false'})}", topic]
     board, console = _Board(), display.console()
     animated = console.is_terminal and not as_json
     with Live(console=console, get_renderable=lambda: board.drawn(*console.size)) if animated else nullcontext():
         placing = nullcontext() if as_json else _placing(service, board, printing=not animated)
-        async with placing, aclosing(_events(service, topic, board)) as events:
+        async with placing, aclosing(_events(service, topics, board)) as events:
             async for event in events:
                 request = board.take(event.item, event.type == "removed") if event.item else None
                 if as_json:
@@ -51,7 +53,8 @@ async def watch(service: AsyncClient, subjects: Sequence[str], as_json: bool) ->
 
 
 def _print(request: Request, place: Place | None) -> None:
-    told = (request.uuid, request.status, request.progress, request.display_message, *([str(place)] if place else []))
+    more = str(place or display.counts_of(request))
+    told = (request.uuid, request.status, request.progress, request.display_message, *([more] if more else []))
     click.echo("\t".join(plain(each).plain for each in told))
 
 
@@ -75,9 +78,18 @@ async def _placing(service: AsyncClient, board: "_Board", *, printing: bool) -> 
         await asyncio.gather(keeping, return_exceptions=True)
 
 
-async def _events(service: AsyncClient, topic: str, board: "_Board") -> AsyncGenerator[Event]:
+async def _first_taken(service: AsyncClient, topics: Sequence[str]) -> AsyncGenerator[Event]:
+    """The events of the first topic that is not refused. A release without groups refuses `,members`."""
+    for topic in topics:
+        with nullcontext() if topic == topics[-1] else suppress(Invalid):
+            async with aclosing(service.watch(topic, forever=False)) as events:
+                async for event in events:
+                    yield event
+
+
+async def _events(service: AsyncClient, topics: Sequence[str], board: "_Board") -> AsyncGenerator[Event]:
     """The service's events, and one for each lease that runs out, since that makes no new version."""
-    async with aclosing(service.watch(topic, forever=False)) as events:
+    async with aclosing(_first_taken(service, topics)) as events:
         coming, checked = asyncio.ensure_future(anext(events)), time.monotonic()
         try:
             while True:
@@ -87,10 +99,14 @@ async def _events(service: AsyncClient, topic: str, board: "_Board") -> AsyncGen
                 if time.monotonic() >= checked + _LEASE_CHECK:
                     checked = time.monotonic()
                     for item in board.lapsed():
-                        yield Event(topic, "changed", item)
+                        yield Event(topics[-1], "changed", item)
         finally:
             coming.cancel()
             await asyncio.gather(coming, return_exceptions=True)
+
+
+def _prominence(request: Request) -> tuple[bool, datetime]:
+    return request.parent is None, request.created
 
 
 class _Board:
@@ -114,9 +130,9 @@ class _Board:
         return request
 
     def blocked(self) -> list[Request]:
-        """The newest first, as they are drawn."""
+        """In the order in which they are drawn."""
         blocked = (request for request in self._in_flight.values() if request.status == "blocked")
-        return sorted(blocked, key=lambda request: request.created, reverse=True)
+        return sorted(blocked, key=_prominence, reverse=True)
 
     def place(self, places: dict[str, Place]) -> list[Request]:
         """Returns those whose place has changed."""
@@ -135,7 +151,7 @@ class _Board:
         ]
 
     def drawn(self, width: int, height: int) -> RenderableType:
-        in_flight = sorted(self._in_flight.copy().values(), key=lambda request: request.created, reverse=True)
+        in_flight = sorted(self._in_flight.copy().values(), key=_prominence, reverse=True)
         room = (height - 3) // (1 if width >= display.WIDE else 2) - len(self._ended)
         shown = [*in_flight[: max(1, room)], *self._ended]
         return display.listing(shown, width, bars=True, caption=f"{len(in_flight):,} in flight", places=self.places)

@@ -3,12 +3,12 @@
 The names in `__all__` are public, and the modules behind them are not.
 The operations: `asynchronous`, which `blocking` runs in a thread. Their types: `models`, `errors`.
 Making a call: `transport`, `hedging`, `batches`, `watching`. Receiving a webhook: `deliveries`.
-Holding work: `held`, `lines`, `worker`, `signals`, `failures`.
+Holding work: `held`, `lines`, `groups`, `worker`, `signals`, `failures`.
 """
 
 from activity_service.client.asynchronous import AsyncClient
 from activity_service.client.batches import Creation
-from activity_service.client.blocking import Client, Job, Tracked
+from activity_service.client.blocking import Client, Group, Job, Tracked
 from activity_service.client.deliveries import Delivery, TruncatedRequest
 from activity_service.client.errors import (
     ActivityError,
@@ -18,6 +18,8 @@ from activity_service.client.errors import (
     EntityBusy,
     Forbidden,
     GiveUp,
+    GroupClosed,
+    GroupInFlight,
     Invalid,
     InvalidDelivery,
     LeaseLost,
@@ -40,16 +42,29 @@ from activity_service.client.errors import (
     VersionMismatch,
     WrongNamespace,
 )
+from activity_service.client.groups import AsyncGroup
 from activity_service.client.held import AsyncJob, AsyncTracked
-from activity_service.client.models import Event, Fields, Request
+from activity_service.client.models import (
+    Concurrency,
+    Event,
+    Fields,
+    GroupSettings,
+    GroupState,
+    MemberCounts,
+    QueueLimits,
+    Rate,
+    Request,
+)
 
 __all__ = [
     "ActivityError",
     "AlreadyComplete",
     "AsyncClient",
+    "AsyncGroup",
     "AsyncJob",
     "AsyncTracked",
     "Client",
+    "Concurrency",
     "Conflict",
     "Creation",
     "Delivery",
@@ -59,18 +74,26 @@ __all__ = [
     "Fields",
     "Forbidden",
     "GiveUp",
+    "Group",
+    "GroupClosed",
+    "GroupInFlight",
+    "GroupSettings",
+    "GroupState",
     "Invalid",
     "InvalidDelivery",
     "Job",
     "LeaseLost",
     "LimitExceeded",
     "LineFull",
+    "MemberCounts",
     "NamespaceDisabled",
     "NoIndex",
     "NoNamespace",
     "NoRootKey",
     "NotFound",
     "NotRetryable",
+    "QueueLimits",
+    "Rate",
     "Request",
     "SecretsErased",
     "StateRegression",

@@ -15,8 +15,19 @@ from activity_service.client import batches, lines, watching
 from activity_service.client.batches import Creation
 from activity_service.client.errors import NotFound, is_gone
 from activity_service.client.failures import without_details
+from activity_service.client.groups import AsyncGroup, filling
 from activity_service.client.held import AsyncJob, AsyncTracked, Heartbeat, Hold, fail, hedge_for, limit_in, succeed
-from activity_service.client.models import Event, Fields, Id, Json, JsonObject, OnConflict, Request
+from activity_service.client.models import (
+    Event,
+    Fields,
+    Id,
+    Json,
+    JsonObject,
+    OnConflict,
+    Outcome,
+    QueueLimits,
+    Request,
+)
 from activity_service.client.signals import stopping_on_signals
 from activity_service.client.transport import Parameters, Transport, Tries, query_string, segment
 from activity_service.client.worker import Handler, Worker, worker_name
@@ -136,7 +147,7 @@ class AsyncClient:
             yield Request.of(item)
 
     async def line(self, uuid: Id) -> AsyncGenerator[Request]:
-        """The holder of its entity, and then those who wait, in order."""
+        """The holders of its entity or of the slots that it waits for, and then those who wait, in order."""
         async for item in self.items(f"{_path(uuid)}/line"):
             yield Request.of(item)
 
@@ -201,8 +212,8 @@ class AsyncClient:
         """Make a request in state 1, and complete it when the block ends: as failed, if the block raises.
 
         With `heartbeat`, it fails by itself within that many seconds of this process dying, and a `timeout` or
-        `deadline` holds too. With `on_conflict="wait"` the block begins at its turn, or `TimeoutError` is raised after
-        `wait` seconds in line.
+        `deadline` holds too. With `on_conflict="wait"`, `concurrency` or `parent`, the block begins at its turn, or
+        `TimeoutError` is raised after `wait` seconds in line.
         """
         tracked, hold = await begin(self, uuid, replace, heartbeat, fields, on_conflict=on_conflict, wait=wait)
         try:
@@ -214,12 +225,50 @@ class AsyncClient:
             raise
         await succeed(tracked)
 
+    @asynccontextmanager
+    async def group(
+        self,
+        uuid: Id | None = None,
+        *,
+        max_running: int | None = None,
+        stop_after: int | None = None,
+        tolerate: int | None = None,
+        seal_within: int | None = None,
+        **fields: Unpack[Fields],
+    ) -> AsyncIterator[AsyncGroup]:
+        """Make a group, to which the block adds members. It is sealed at the end, or canceled if the block raises."""
+        given: JsonObject = {
+            "max_running": max_running,
+            "stop_after": stop_after,
+            "tolerate": tolerate,
+            "seal_within": seal_within,
+        }
+        settings: Json = {**fields.get("group", {}), **{name: each for name, each in given.items() if each is not None}}
+        async with filling(AsyncGroup(self, await self._create(uuid, None, fields | Fields(group=settings)))) as group:
+            yield group
+
+    async def seal(self, group: Id) -> Request:
+        """All its members are in, so it ends once they have."""
+        return await self.update(group, group={"sealed": True})
+
+    async def limit_group(self, group: Id, *, max_running: int) -> Request:
+        """For a group that was made with a `max_running`. 0 holds it."""
+        return await self.update(group, group={"max_running": max_running})
+
+    async def members(
+        self, group: Id, *, outcome: Outcome | Sequence[Outcome] | None = None, in_flight: bool | None = None
+    ) -> AsyncGenerator[Request]:
+        """Those that still exist, oldest first. A list means any of its outcomes."""
+        if outcome is None or outcome:
+            async for item in self.items(f"{_path(group)}/members", {"outcome": outcome, "in_flight": in_flight}):
+                yield Request.of(item)
+
     def queues(self) -> AsyncGenerator[str]:
         """The names of the queues in use."""
         return self.items("/v1/queues")
 
     async def queue(self, name: str) -> JsonObject:
-        """Whether it is `paused`, and how much is `ready`, `delayed`, `running` and `blocked`."""
+        """Whether it is `paused`, its limits, and how much is `ready`, `delayed`, `running` and `blocked`."""
         return dict(await self.call("GET", _queue(name)))
 
     async def pause(self, queue: str) -> JsonObject:
@@ -228,6 +277,10 @@ class AsyncClient:
 
     async def resume(self, queue: str) -> JsonObject:
         return dict(await self.call("PUT", _queue(queue), {"paused": False}))
+
+    async def limit_queue(self, queue: str, **limits: Unpack[QueueLimits]) -> JsonObject:
+        """A limit that is not given stays, and None removes it."""
+        return dict(await self.call("PUT", _queue(queue), limits))
 
     async def claim(
         self, queue: str, *, lease: float = 30, wait: float = 0, limit: int = 1, worker: str | None = None
@@ -423,10 +476,13 @@ async def begin(
 ) -> tuple[AsyncTracked, Hold | None]:
     """The start of `track`, for a caller that reports the end by itself."""
     choice, fields = _choice(replace, on_conflict), Fields(state=1) | fields
-    if wait is not None and not (choice == "wait" and wait >= 0):
-        raise ValueError('wait is the most seconds in line. It needs on_conflict="wait", and can\'t be negative.')
-    if choice == "wait" and fields.get("exclusive"):
-        return await _begin_in_line(client, uuid, heartbeat, fields, wait)
+    if wait is not None and not ((choice == "wait" or lines.needs_slot(fields)) and wait >= 0):
+        raise ValueError(
+            'wait is the most seconds in line. It needs on_conflict="wait", concurrency or parent, '
+            "and can't be negative."
+        )
+    if (choice == "wait" and fields.get("exclusive")) or lines.needs_slot(fields):
+        return await _begin_in_line(client, uuid, choice, heartbeat, fields, wait)
     tracked, hold = await _start(client, uuid, choice, heartbeat, fields)
     if hold:
         await hold.confirm()
@@ -434,14 +490,20 @@ async def begin(
 
 
 async def _begin_in_line(
-    client: AsyncClient, uuid: Id | None, heartbeat: float | None, fields: Fields, wait: float | None
+    client: AsyncClient,
+    uuid: Id | None,
+    choice: OnConflict | None,
+    heartbeat: float | None,
+    fields: Fields,
+    wait: float | None,
 ) -> tuple[AsyncTracked, Hold | None]:
     if not (heartbeat or fields.get("timeout") or fields.get("deadline")):
         heartbeat = lines.HEARTBEAT
     chosen, tracked = uuid or uuid4(), None
     try:
-        tracked, hold = await _start(client, chosen, "wait", heartbeat, fields)
-        if tracked.request.status == "blocked":
+        tracked, hold = await _start(client, chosen, choice, heartbeat, fields)
+        # If the POST had to be repeated, its reply may show that it was canceled in line. It then holds nothing.
+        if tracked.request.status in ("blocked", "canceled"):
             await lines.take_turn(tracked, hold, partial(client._turn, chosen), wait)
         elif hold:
             await hold.confirm()

@@ -8,10 +8,11 @@ import threading
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from typing import Concatenate, Generic, ParamSpec, Self, TypeVar, Unpack
 
 from activity_service.client.asynchronous import AsyncClient
+from activity_service.client.groups import AsyncGroup
 from activity_service.client.held import AsyncJob, AsyncTracked
 from activity_service.client.lines import LEAVES_WITHIN
 from activity_service.client.models import Fields, Id, Json, JsonObject, OnConflict, Request
@@ -55,6 +56,16 @@ class _Portal:
         finally:
             if future.cancel():  # For a KeyboardInterrupt.
                 ended.wait(tidying)
+
+    @contextmanager
+    def within(self, block: AbstractAsyncContextManager[T]) -> Iterator[T]:
+        entered = self.run(block.__aenter__(), tidying=LEAVES_WITHIN)
+        try:
+            yield entered
+        except BaseException as exception:
+            self.run(block.__aexit__(type(exception), exception, exception.__traceback__))
+            raise
+        self.run(block.__aexit__(None, None, None))
 
 
 def _run_loop(loop: asyncio.AbstractEventLoop, client: AsyncClient) -> None:
@@ -159,6 +170,19 @@ class Job(_Held[AsyncJob]):
         return self._inner.secrets
 
 
+class Group(_Blocking[AsyncGroup]):
+    add = _call(AsyncGroup.add)
+    add_many = _call(AsyncGroup.add_many)
+
+    @property
+    def uuid(self) -> str:
+        return self._inner.uuid
+
+    @property
+    def request(self) -> Request:
+        return self._inner.request
+
+
 class Client(_Blocking[AsyncClient]):
     """As `AsyncClient`. Threads may share one. A forked process must make its own."""
 
@@ -195,6 +219,9 @@ class Client(_Blocking[AsyncClient]):
     queue = _call(AsyncClient.queue)
     pause = _call(AsyncClient.pause)
     resume = _call(AsyncClient.resume)
+    limit_queue = _call(AsyncClient.limit_queue)
+    limit_group = _call(AsyncClient.limit_group)
+    seal = _call(AsyncClient.seal)
     webhook = _call(AsyncClient.webhook)
     put_webhook = _call(AsyncClient.put_webhook)
     delete_webhook = _call(AsyncClient.delete_webhook)
@@ -228,6 +255,7 @@ class Client(_Blocking[AsyncClient]):
     items = _iterate(AsyncClient.items)
     find = _iterate(AsyncClient.find)
     related = _iterate(AsyncClient.related)
+    members = _iterate(AsyncClient.members)
     line = _iterate(AsyncClient.line)
     history = _iterate(AsyncClient.history)
     keys = _iterate(AsyncClient.keys)
@@ -247,13 +275,25 @@ class Client(_Blocking[AsyncClient]):
         tracking = self._inner.track(
             uuid, replace=replace, heartbeat=heartbeat, on_conflict=on_conflict, wait=wait, **fields
         )
-        tracked = self._portal.run(tracking.__aenter__(), tidying=LEAVES_WITHIN)
-        try:
+        with self._portal.within(tracking) as tracked:
             yield Tracked(tracked, self._portal)
-        except BaseException as exception:
-            self._portal.run(tracking.__aexit__(type(exception), exception, exception.__traceback__))
-            raise
-        self._portal.run(tracking.__aexit__(None, None, None))
+
+    @contextmanager
+    def group(
+        self,
+        uuid: Id | None = None,
+        *,
+        max_running: int | None = None,
+        stop_after: int | None = None,
+        tolerate: int | None = None,
+        seal_within: int | None = None,
+        **fields: Unpack[Fields],
+    ) -> Iterator[Group]:
+        filling = self._inner.group(
+            uuid, max_running=max_running, stop_after=stop_after, tolerate=tolerate, seal_within=seal_within, **fields
+        )
+        with self._portal.within(filling) as group:
+            yield Group(group, self._portal)
 
     def claim(
         self, queue: str, *, lease: float = 30, wait: float = 0, limit: int = 1, worker: str | None = None

@@ -88,6 +88,14 @@ class LineFull(Conflict):
     pass
 
 
+class GroupClosed(Conflict):
+    pass
+
+
+class GroupInFlight(Conflict):
+    pass
+
+
 class LeaseLost(Conflict):
     pass
 
@@ -140,6 +148,8 @@ _BY_CODE = {
     "already_complete": AlreadyComplete,
     "entity_busy": EntityBusy,
     "line_full": LineFull,
+    "group_closed": GroupClosed,
+    "group_in_flight": GroupInFlight,
     "lease_lost": LeaseLost,
     "email_in_use": EmailInUse,
     "trigger_disabled": TriggerDisabled,

@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from activity_service.client.errors import ActivityError, Unavailable
 from activity_service.client.failures import error_of
 from activity_service.client.held import AsyncTracked, Hold
-from activity_service.client.models import JsonObject, Request
+from activity_service.client.models import Fields, JsonObject, Request
 
 HEARTBEAT = 30.0
 """For a waiter with no deadline. Without one, its death would stop the line for good."""
@@ -17,15 +17,21 @@ INTERRUPTED = {"code": "interrupted", "message": "It was interrupted while it wa
 _PAUSE = 0.5
 
 
+def needs_slot(fields: Fields) -> bool:
+    """Such a request may be blocked, whatever `on_conflict` says."""
+    return bool(fields.get("concurrency") or fields.get("parent"))
+
+
 async def take_turn(
     tracked: AsyncTracked, hold: Hold | None, turn: Callable[[], Awaitable[Request]], seconds: float | None
 ) -> None:
-    """Returns once the request holds its entity. Raises `AlreadyComplete` if it was ended while it waited."""
+    """Returns once the request holds its entity and slots. Raises `AlreadyComplete` if it was ended in line."""
     try:
         async with asyncio.timeout(seconds), hold.kept() if hold else nullcontext():
             await _outlasting_outages(turn, tracked.lost if hold else None)
     except TimeoutError:
-        raise TimeoutError(f"The entity was still busy after {seconds:g} s in line.") from None
+        obstacle = "The entity was still busy" if tracked.request.blocked_by in (None, "entity") else "No slot was free"
+        raise TimeoutError(f"{obstacle} after {seconds:g} s in line.") from None
     # The wait also ends with the request's own end, and its answer may be old. A write settles both.
     await (hold.renew() if hold else tracked.progress())
     tracked.lost.clear()

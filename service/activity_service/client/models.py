@@ -12,6 +12,33 @@ JsonObject = dict[str, Any]
 Outcome = Literal["succeeded", "failed", "canceled"]
 OnConflict = Literal["wait", "replace"]
 
+WaitsFor = Literal["entity", "concurrency", "group"]
+Id = str | UUID
+
+
+class Concurrency(TypedDict):
+    per: str
+    max: int
+
+
+class GroupSettings(TypedDict, total=False):
+    max_running: int | None
+    stop_after: int | None
+    tolerate: int | None
+    seal_within: int | None
+    sealed: bool
+
+
+class Rate(TypedDict):
+    claims: int
+    per: float
+    """In seconds."""
+
+
+class QueueLimits(TypedDict, total=False):
+    max_running: int | None
+    rate: Rate | None
+
 
 class Fields(TypedDict, total=False):
     """A request's fields, as the API takes them."""
@@ -29,6 +56,9 @@ class Fields(TypedDict, total=False):
     result: Json
     error: JsonObject | None
     exclusive: str
+    concurrency: Concurrency | None
+    parent: Id | None
+    group: GroupSettings
     deadline: datetime | str | None
     timeout: float
     ttl: int
@@ -41,7 +71,24 @@ class Fields(TypedDict, total=False):
     activity: JsonObject
 
 
-Id = str | UUID
+class MemberCounts(Struct, frozen=True):
+    total: int
+    in_flight: int
+    succeeded: int
+    failed: int
+    canceled: int
+
+
+class GroupState(Struct, frozen=True):
+    """A request's `group`."""
+
+    max_running: int | None
+    stop_after: int | None
+    tolerate: int
+    seal_within: int
+    sealed: bool
+    stopping: bool
+    members: MemberCounts
 
 
 class Request(Struct, frozen=True, kw_only=True):
@@ -85,6 +132,10 @@ class Request(Struct, frozen=True, kw_only=True):
     lease: JsonObject | None = None
     created_by: str | None = None
     ended_by: str | None = None
+    blocked_by: WaitsFor | None = None
+    concurrency: Concurrency | None = None
+    parent: str | None = None
+    group: GroupState | None = None
     document: JsonObject
     """The reply itself, with any field that a later service has added."""
 

@@ -31,13 +31,16 @@ from activity_service.client import (
 )
 from activity_service.client.asynchronous import begin
 from activity_service.client.held import Hold
-from activity_service.client.lines import leave
+from activity_service.client.lines import leave, needs_slot
+from activity_service.client.models import JsonObject, OnConflict
 
 TIMED_OUT = 124  # As timeout(1) has it.
 
 _OWN_PATHS = ("run", "indices", "foreignKeys")
 _PAUSE = 1.0
 _LAST_ANSWER = 3.0
+
+Pairs = list[tuple[str, str]]
 
 
 class Seconds(click.FloatRange):
@@ -71,9 +74,14 @@ class Exit:
 
 @click.command(context_settings={"allow_interspersed_args": False})
 @click.option("--exclusive", multiple=True, metavar="PATH=VALUE", help="Names the entity. Repeat it for several parts.")
+@click.option("--concurrency", multiple=True, metavar="PATH=VALUE", help="Wait for one of --max slots of these values.")
+@click.option("--max", "slots", type=int, help="How many may run at once, with --concurrency.")
+@click.option("--parent", metavar="UUID", help="Run as a member of this group, once the group has room.")
 @click.option("--data", multiple=True, metavar="PATH=VALUE", help="More to find it by: alone, or all together.")
 @click.option("--message", help="What people see. By default, the program's name; its arguments are never sent.")
-@click.option("--wait", type=Seconds(0), default=0, help="Seconds to wait for an entity that is busy.")
+@click.option(
+    "--wait", type=Seconds(0), default=0, help="Seconds to wait for a busy entity. It also bounds the wait for a slot."
+)
 @click.option("--in-line", is_flag=True, help="Wait in line for a busy entity: for --wait seconds, or without end.")
 @click.option(
     "--heartbeat",
@@ -86,40 +94,66 @@ class Exit:
 @click.option(
     "--at-least", type=Seconds(0), default=0, help="Keep the entity so long, even if the command ends sooner."
 )
-@click.option("--anyway", is_flag=True, help="Start the command even if it can't be tracked. Not with --exclusive.")
+@click.option("--anyway", is_flag=True, help="Start the command even if it can't be tracked. Not with a lock or slot.")
 @click.option("--capture", is_flag=True, help="If it fails, keep the end of its standard error. That may hold secrets.")
 @click.argument("command", nargs=-1, required=True)
 @with_client
 async def run(
-    service: AsyncClient, exclusive: Sequence[str], data: Sequence[str], message: str | None, **options: Any
+    service: AsyncClient,
+    exclusive: Sequence[str],
+    concurrency: Sequence[str],
+    slots: int | None,
+    parent: str | None,
+    data: Sequence[str],
+    message: str | None,
+    **options: Any,
 ) -> int:
     """Run a command as a tracked request, and exit with its code. It is stopped if the request is canceled."""
     terms = Terms(**options)
     if terms.anyway and exclusive:
         raise click.UsageError("--anyway would start the command without the lock of --exclusive. Give one of the two.")
+    if terms.anyway and (concurrency or parent is not None):
+        raise click.UsageError("--anyway would start the command without its slot. Leave it out.")
+    if bool(concurrency) != (slots is not None):
+        raise click.UsageError("--concurrency and --max go together, as in --concurrency rack=r1 --max 2.")
+    if parent == "":
+        raise click.UsageError("--parent is empty. Give it the uuid that `groups start` printed.")
     if terms.at_least and not exclusive:
         raise click.UsageError("--at-least keeps an entity. Name one with --exclusive.")
     if terms.in_line and not exclusive:
         raise click.UsageError("--in-line waits for an entity. Name one with --exclusive.")
-    fields = _fields(pairs_in(exclusive), pairs_in(data), printable(message or PurePath(terms.command[0]).name))
+    fields = _fields(pairs_in(exclusive), pairs_in(concurrency), slots, pairs_in(data))
+    fields["display_message"] = printable(message or PurePath(terms.command[0]).name)
+    if parent:
+        fields["parent"] = parent
     try:
         async with asyncio.timeout(_patience() if terms.anyway else None):
-            tracked, hold = await (_begin_in_line if terms.in_line else _begin)(service, fields, terms)
+            tracked, hold = await (_begin_in_line if terms.in_line or needs_slot(fields) else _begin)(
+                service, fields, terms
+            )
     except (ActivityError, TimeoutError) as error:
         if not terms.anyway:
             raise
         say(f"The command runs untracked: {_reason(error)}")
         return (await _run(Supervisor(), terms, asyncio.Event())).code
-    return await _run_tracked(service, tracked, hold, terms, tracked.lost if exclusive else tracked.canceled)
+    stop = tracked.lost if exclusive or needs_slot(fields) else tracked.canceled
+    return await _run_tracked(service, tracked, hold, terms, stop)
 
 
-async def _begin(service: AsyncClient, fields: Fields, terms: Terms) -> tuple[AsyncTracked, Hold]:
-    """An outage doesn't cut short a wait for the entity that has begun."""
+async def _begin(
+    service: AsyncClient, fields: Fields, terms: Terms, limited: bool = False
+) -> tuple[AsyncTracked, Hold]:
+    """An outage doesn't cut short a wait for the entity that has begun. If `limited`, --wait holds in line too."""
     give_up, waiting = time.monotonic() + terms.wait, False
+    choice: OnConflict | None = "wait" if terms.in_line else None
     while True:
         try:
             try:
-                tracked, hold = await begin(service, None, False, terms.heartbeat, fields)
+                left = max(0, round(give_up - time.monotonic(), 1)) if waiting else terms.wait
+                wait = left if limited else None
+                tracked, hold = await begin(
+                    service, None, False, terms.heartbeat, fields, on_conflict=choice, wait=wait
+                )
                 assert hold
                 return tracked, hold
             except EntityBusy as busy:
@@ -136,8 +170,7 @@ async def _begin(service: AsyncClient, fields: Fields, terms: Terms) -> tuple[As
 
 async def _begin_in_line(service: AsyncClient, fields: Fields, terms: Terms) -> tuple[AsyncTracked, Hold]:
     limited = click.get_current_context().get_parameter_source("wait") is not ParameterSource.DEFAULT
-    wait = terms.wait if limited else None
-    waiting = asyncio.create_task(begin(service, None, False, terms.heartbeat, fields, on_conflict="wait", wait=wait))
+    waiting = asyncio.create_task(_begin(service, fields, terms, limited))
     with noting_ending_signals(waiting.cancel) as signals:
         await asyncio.wait([waiting])
     if signals:
@@ -145,11 +178,9 @@ async def _begin_in_line(service: AsyncClient, fields: Fields, terms: Terms) -> 
             await leave(waiting.result()[0].update, asyncio.CancelledError())
         raise click.exceptions.Exit(128 + signals[0])
     try:
-        tracked, hold = waiting.result()
+        return waiting.result()
     except TimeoutError as late:
         raise Conflict({"detail": str(late)}) from None
-    assert hold
-    return tracked, hold
 
 
 async def _run_tracked(
@@ -204,7 +235,19 @@ def _reason(error: Exception) -> str:
     return explained(error) if isinstance(error, ActivityError) else "The service did not answer."
 
 
-def _fields(entity: list[tuple[str, str]], others: list[tuple[str, str]], message: str) -> Fields:
+def _fields(entity: Pairs, shared: Pairs, slots: int | None, others: Pairs) -> Fields:
+    """The values that share slots may be among the entity's or the others too."""
+    data = data_of(entity, [pair for pair in shared if pair not in entity + others] + others)
+    fields = Fields(data={"run": {"machine": socket.gethostname(), "pid": os.getpid()}, **data})
+    if entity:
+        fields["exclusive"] = ",".join(dict(entity))
+    if slots is not None:
+        fields["concurrency"] = {"per": ",".join(dict(shared)), "max": slots}
+    return fields
+
+
+def data_of(entity: Pairs, others: Pairs) -> JsonObject:
+    """The values, with indices for all together, for the entity, and for each of the others."""
     values = dict(entity + others)
     if len(values) < len(entity + others):
         raise click.UsageError("A path is given twice. Give each one value.")
@@ -213,6 +256,4 @@ def _fields(entity: list[tuple[str, str]], others: list[tuple[str, str]], messag
             raise click.UsageError(f"{path} is a path that run keeps for itself." if value else f"{path} has no value.")
     paths = ",".join(path for path, _ in entity)
     indices = list(dict.fromkeys(filter(None, (paths, ",".join(values), *(path for path, _ in others)))))
-    origin = {"machine": socket.gethostname(), "pid": os.getpid()}
-    fields = Fields(display_message=message, data={"run": origin, **values, "indices": indices})
-    return fields | Fields(exclusive=paths) if paths else fields
+    return {**values, "indices": indices}
