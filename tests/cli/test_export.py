@@ -6,8 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from activity_service.store.opening import open_store
-from activity_service.tables import TABLES
 from activity_service.transfer.exporting import export_to
 from activity_service.transfer.sections import SECTIONS
 from tests.feeds.calls import BRISK, delivered, feed, follow, post, posts_in, standing, who_got
@@ -22,15 +20,6 @@ from tests.web.marks import on_one_store
 QUICK = {"settle_time": 0.6, "clock_skew": 0.1}
 FLAGS = ("--settle-time", 0.6, "--clock-skew", 0.1)
 ENTITY = {"exclusive": "host", "data": {"indices": ["host"], "host": "db1", "big": 10**30, "text": "é\u2028"}}
-
-
-@pytest.fixture
-async def other(tmp_path):
-    """A second store, split more ways than the tests' own."""
-    url = f"sqlite:///{tmp_path / 'other.db'}"
-    store = await open_store(url, TABLES, shards=61)
-    yield url, store
-    await store.close()
 
 
 @pytest.mark.parametrize("direction", ["into", "out of"])

@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 
 from activity_service.transfer.exporting import export_to
-from tests.cli.test_export import FLAGS, QUICK, other  # noqa: F401
+from tests.cli.test_export import FLAGS, QUICK
 from tests.groups.calls import add, counted, ended, members, seal, start
 from tests.queues.calls import claim, report
 from tests.tracking.calls import answer, path

@@ -10,15 +10,13 @@ from activity_service.store.namespaced import LISTED
 from activity_service.transfer.exporting import export_to
 from activity_service.transfer.formats import version_for
 from activity_service.transfer.importing import check, import_from
-from tests.cli.test_export import ENTITY, FLAGS, QUICK, other, statuses_in_line, version_of
+from tests.cli.test_export import ENTITY, FLAGS, QUICK, statuses_in_line, version_of
 from tests.support.faults import FaultyStore
 from tests.support.machine import free_port
 from tests.support.teams import KEYED, Member, root, team
 from tests.support.waiting import eventually
 from tests.tracking.calls import REQUESTS, answer, fresh, listing, path, refusal, update
 from tests.web.marks import on_one_store
-
-__all__ = ["other"]
 
 LINE = [fresh(), fresh()]
 ROUTES = (

@@ -33,7 +33,7 @@ async def test_jobs_are_counted_by_where_they_stand(serve, store):
     clock = ShiftedClock()
     api = await serve(clock=clock, followers=False)
     empty = {"ready": 0, "delayed": 0, "running": 0, "blocked": 0, "oldest_ready_seconds": None, "capped": False}
-    assert answer(await api.get(SYNC)) == {"name": "sync", "paused": False, **empty}
+    assert answer(await api.get(SYNC)) == {"name": "sync", "paused": False, "max_running": None, "rate": None, **empty}
     for max_attempts in (1, 3):
         await create(api, queue="sync", max_attempts=max_attempts)
     await claim(api, limit=2, lease=100)

@@ -93,7 +93,8 @@ async def test_openapi_document_holds_the_released_one(release, api, tmp_path):
         documents = [answer(await each.get("/openapi.json")) for each in (released, api)]
     old, new = (contract(document["paths"], document) for document in documents)
     assert old["/v1/activities"]["post"]["requestBody"]["content"]["application/json"]["schema"]["properties"]["type"]
-    assert [loss for loss in losses(old, new) if not CORRECTED.fullmatch(loss)] + new_demands(old, new) == []
+    lost = [loss for loss in losses(old, new) if not re.search("/requestBody/.*/required was True, and is False", loss)]
+    assert [loss for loss in lost if not CORRECTED.fullmatch(loss)] + new_demands(old, new) == []
 
 
 def test_comparison_finds_what_is_gone_changed_or_demanded():

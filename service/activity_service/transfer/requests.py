@@ -4,7 +4,6 @@ Each request is read at another moment. So those that can still change a line or
 at the end: after their groups, and after the groups' rolls.
 """
 
-from collections import defaultdict
 from collections.abc import AsyncIterator
 from typing import Literal
 
@@ -45,7 +44,7 @@ class _HeldBack:
         self._requests = features.tracker.ledger
         self._recent = recent
         self._places: dict[str, int] = {}
-        self._unended: dict[str, list[Row]] = defaultdict(list)
+        self._unended: dict[tuple[int, str], Row] = {}
 
     def takes(self, record: Record) -> bool:
         is_in_line = record.in_flight and (record.exclusive or record.concurrency or record.membership)
@@ -57,11 +56,19 @@ class _HeldBack:
         if row["born"] > self._recent:  # The walk of the requests may have missed it.
             self._places.setdefault(row["uuid"], -1)
         if is_open(row):
-            self._unended[row["uuid"]].append(row)
+            self._unended[row["born"], row["uuid"]] = row
         return _member(row, row["status"])
 
     async def rest(self) -> AsyncIterator[Record | Member]:
-        """An entity's line is read from its end. If one holds the entity when it is read, those before it have ended."""
+        async for record in self._records():
+            self._unended.pop((record.born, record.uuid), None)
+            yield record
+        for row in self._unended.values():
+            if member := await self._if_gone(row):
+                yield member
+
+    async def _records(self) -> AsyncIterator[Record]:
+        """An entity's line is read from its end. If one then holds the entity, those before it have ended."""
         holders = []
         for uuid in sorted(self._places, key=self._places.__getitem__, reverse=True):
             if (record := await self._read(uuid)) and any(slots_of(record).values()):
@@ -76,16 +83,9 @@ class _HeldBack:
             is_current = all(record.life in listed[line] for line, holds in slots_of(record).items() if holds)
             if again := record if is_current else await self._read(record.uuid):
                 yield again
-        for rows in self._unended.values():
-            for row in rows:
-                if member := await self._if_gone(row):
-                    yield member
 
     async def _read(self, uuid: str) -> Record | None:
-        record = (await self._requests.head(uuid)).item
-        if record:
-            self._unended[uuid] = [row for row in self._unended[uuid] if row["born"] != record.born]
-        return record
+        return (await self._requests.head(uuid)).item
 
     async def _if_gone(self, row: Row) -> Member | None:
         head = await self._requests.head(row["uuid"])

@@ -17,7 +17,7 @@ NEVER_NULL = {
     "BatchResult": ("uuid", "problem"),
     "Claimed": (*_REQUEST, "queue", "max_attempts", "priority", "attempt", "started", "lease"),
     "ApiKey": ("name", "version", "enabled", "created", "secret"),
-    "Group": ("tolerate", "seal_within", "sealed", "stopping", "members"),
+    "Group": ("tolerate", "seal_within", "sealed", "stopping"),
     "Monitor": ("name", "version", "timezone", "grace", "status", "next_check"),
     "NamedValue": ("name", "version", "ttl"),
     "Namespace": ("name", "version", "enabled"),
@@ -61,8 +61,8 @@ def describe_replies(document: JsonObject) -> JsonObject:
     shown = [name for name in _reached(replies, schemas) if name not in _AS_DECLARED]
     names = {name: f"{name}Reply" if name in sent else name for name in shown}
     schemas |= {names[name]: _as_shown(name, schemas[name]) for name in shown}
-    # What a body nests, such as a trigger's request, comes back as it was sent.
-    for node in _references([replies, [schemas[name] for name in shown if name not in sent]]):
+    # A trigger's request comes back as it was sent.
+    for node in _references([replies, [schemas[names[name]] for name in shown if name != "Trigger"]]):
         name = node["$ref"].removeprefix(_REF)
         node["$ref"] = _REF + names.get(name, name)
     return document

@@ -87,7 +87,7 @@ class Group(Shape):
     seal_within = Whole(f"Seconds after which it stops, unless it is sealed. Default {SEAL_WITHIN:,}.", 1, MAX_TTL)
     sealed = Flag("All members are in. It can't be taken back.")
     stopping = Flag("It starts no more members, and will fail.", dump_only=True)
-    members = Part(MemberCounts, "At most 2 seconds behind.", dump_only=True)
+    members = Part(MemberCounts, "At most 2 seconds behind.", dump_only=True, allow_none=False)
 
 
 class Request(Shape):
