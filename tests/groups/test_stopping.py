@@ -5,9 +5,12 @@ import asyncio
 import pytest
 
 from activity_service.groups import chores
+from activity_service.groups.tables import CHORE
+from activity_service.tracking.tables import REQUEST
 from tests.groups.calls import add, counted, ended, members, seal, start
 from tests.queues.calls import claim, release, report
-from tests.support.waiting import ShiftedClock
+from tests.support.faults import FaultyStore
+from tests.support.waiting import ShiftedClock, eventually
 from tests.tracking.calls import REQUESTS, answer, create, path, read, refusal, update, uuids
 from tests.tracking.entities.test_lines import QUICK, line
 
@@ -150,3 +153,30 @@ async def test_retry_fails_if_a_member_cannot_be_made_again(api):
     await ended(api, group)
     retry = answer(await api.post(f"{path(group)}/retry", json={"secrets": {"a": "x" * 600_000}}), 201)
     assert (await ended(api, retry))[:2] == ("failed", "too_large")
+
+
+async def test_cancel_that_commits_after_a_later_sweep_still_cancels_the_members(serve, store, monkeypatch):
+    faulty, stepped, step = FaultyStore(store), [], chores.Chores.step
+
+    async def noting(own, life, progress):
+        await step(own, life, progress)
+        stepped.append(own)
+
+    async def no_chore_is_left():
+        return stepped and not [row async for row in store.walk_all(CHORE)]
+
+    monkeypatch.setattr(chores.Chores, "step", noting)
+    monkeypatch.setattr(chores.Chores, "sweep", lambda *_: asyncio.sleep(0))  # The next one is hours away.
+    api = await serve(faulty, settle_time=60)
+    group = await start(api)
+    (member,) = await add(api, group)
+    await counted(api, group, 1, 1, 0, 0, 0)
+    hold = faulty.hold("swap", REQUEST)
+    canceling = asyncio.create_task(update(api, group, state=2, outcome="canceled"))
+    await hold.reached()
+    await eventually(no_chore_is_left)
+    await stepped[0].sweep_groups([await store.get(REQUEST, (group["uuid"],))])
+    await eventually(no_chore_is_left)
+    hold.release()
+    await canceling
+    assert answer(await api.get(path(member), params={"wait": 20}))["outcome"] == "canceled"

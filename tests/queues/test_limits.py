@@ -62,6 +62,21 @@ async def test_place_of_a_lease_that_ran_out_is_used_again_only_once_its_renewal
     refusal(await renewing, 409, "lease_lost")
 
 
+async def test_claim_that_read_an_older_limit_does_not_drop_the_permits_of_the_newer(serve, store):
+    faulty = FaultyStore(store)
+    slow, other = await serve(faulty, followers=False), await serve(followers=False)
+    await limited(other, 3, rate={"claims": 100, "per": 60})
+    hold = faulty.hold("swap", PERMITS)
+    claiming = asyncio.create_task(claim(slow, lease=1000))
+    await hold.reached()
+    answer(await other.put(QUEUE, json={"max_running": 1}))
+    urgent = await create(other, queue="sync", priority=100)
+    assert [job["uuid"] for job in await claim(other, lease=1000)] == [urgent["uuid"]]
+    hold.release()
+    await claiming
+    assert await claim(other) == []
+
+
 async def test_permit_of_a_claim_that_hangs_is_taken_back_and_the_claim_with_it(serve, store):
     faulty = FaultyStore(store)
     hanging, other = await serve(faulty, followers=False), await serve(followers=False)

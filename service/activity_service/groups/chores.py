@@ -33,6 +33,8 @@ from activity_service.tracking.tracker import Tracker
 NAME = "groups"
 _PAGE = 8 * ROWS_A_READ
 _MOST_CHORES = 1000
+_SWEPT = ":swept"
+"""A change may commit after a sweep with a later stamp. Under one key, the sweep's chore would hide the change's."""
 
 
 @dataclass
@@ -82,7 +84,7 @@ class Chores:
             old = [row for row in own if row["status"] or row["born"] < settled]  # The others may be about to commit.
             in_flight = any(status == JOINED for status, _ in await self._roll.settled(old))
             if in_flight and not grouping.lets_members_start(record):
-                await self._store.write([self._put(group, now)])
+                await self._store.write([self._put(group + _SWEPT, now)])
             elif record is None:
                 await self._store.write([Delete(MEMBER, MEMBER.key_of(row), max(now, row["born"] + 9)) for row in old])
             if record and record.group and (record.in_flight or record.group.members.in_flight):
@@ -98,7 +100,7 @@ class Chores:
         for row in rows:
             record = self._tracker.ledger.parse(row).item if '"group":' in row["document"] else None
             if record and record.group and record.in_flight:
-                await self._store.write([self._put(record.life, self._runtime.clock())])
+                await self._store.write([self._put(record.life + _SWEPT, self._runtime.clock())])
                 await self._tally.count(record.life, ())
 
     def _committed_here(self, entry: Entry, _: object) -> None:
@@ -148,7 +150,7 @@ def chores_duty(runtime: Runtime, chores_of: Callable[[str], Chores]) -> Duty:
         keys = [(row["life"], row["stamp"]) for row in await scan(lease.shard)]
         under_way[lease] = {key: earlier.get(key) or Progress() for key in keys}
         for (stored, stamp), progress in under_way[lease].items():
-            namespace, group = unqualified(stored)
+            namespace, group = unqualified(stored.removesuffix(_SWEPT))
             with skipping(NAME, uuid_of(group)), suppress(Conflict):  # A line is full, or the retry has been closed.
                 await chores_of(namespace).step(group, progress)
                 more |= not progress.is_through

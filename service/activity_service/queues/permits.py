@@ -42,6 +42,8 @@ class Permits(Plain, frozen=True, kw_only=True):
     leases: tuple[Permit, ...] = ()
     claims: dict[str, int] = field(default_factory=dict)
     """By the start of its permit's token, when each claim was made. Until that is reported, it is `until` negated."""
+    limit_set: int = 0
+    """The stamp of the limit under which the latest permit was given."""
 
 
 class _Permits(PlainKind[Permits]):
@@ -75,6 +77,11 @@ class Gate:
         granted: list[Permit] = []
 
         def rule(found: Permits | None, now: int) -> Permits | None:
+            # A claim that read an older limit would drop what only the newer one counts, so it must read again.
+            # A stamp that is days ahead came from a wrong clock, and may have outlived its limit.
+            if found and limit.updated < found.limit_set < now + DAY:
+                granted.clear()
+                return found
             permits = self._live(found or Permits(), limit, now)
             granted[:] = (
                 Permit(fingerprint(token), job.key["uuid"], job.head.write_id, now + TAKER_PATIENCE)
@@ -82,7 +89,7 @@ class Gate:
             )
             leases = (*permits.leases, *granted) if limit.max_running else ()
             claims = permits.claims | {_short(each): -each.until for each in granted} if limit.rate else {}
-            return Permits(leases=leases, claims=claims) if granted else found
+            return Permits(leases=leases, claims=claims, limit_set=limit.updated) if granted else found
 
         await self._ledger.change(self._queue, rule)
         return granted
