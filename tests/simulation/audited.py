@@ -12,7 +12,7 @@ from activity_service.store import Delete, Put, Swap
 from activity_service.store.clauses import equal
 from activity_service.store.sqlite.engine import Engine, Exchange
 from activity_service.tracking.tables import REQUEST, REQUEST_INDEX
-from tests.simulation.features.tracking.index import NEVER_TOO_LITTLE, expiry_of, keys_of
+from tests.simulation.features.tracking.index import NEVER_TOO_LITTLE, blocked_by, expiry_of, keys_of
 from tests.simulation.features.tracking.sightings import COMPLETE
 from tests.simulation.features.tracking.writes import ONE_IN_FLIGHT
 from tests.simulation.history import Violation, owner_of, owner_of_row, stored_as
@@ -25,6 +25,7 @@ class AuditedEngine(Engine):
     def __init__(self, clock, history):
         super().__init__(":memory:", clock)
         self.violations = []
+        self.commits = {}
         self._history = history
         self._shards = 0
         self._records = {}
@@ -44,7 +45,8 @@ class AuditedEngine(Engine):
     def swap(self, table, key, expected, values, ttl):
         (outcome,) = self.swap_all([Exchange(table, key, expected, values, ttl)])
         if table is REQUEST and outcome is Swap.APPLIED:
-            self._committed(*key, json.loads(values["document"] or "{}"))
+            self._committed(*key, record := json.loads(values["document"] or "{}"))
+            self.commits.setdefault(*key, []).append((self._clock(), values["version"], record))
             self._check_entry(*key, values["write_id"], values["stamp"])
         elif table is SHARD_LEASE and outcome is Swap.APPLIED:
             self._read_through[key[0]] = json.loads(values["checkpoints"]).get("journal", 0)
@@ -108,7 +110,7 @@ class AuditedEngine(Engine):
             if key not in self._lost and not self.get(REQUEST_INDEX, key):
                 self._report(NEVER_TOO_LITTLE, f"version {record['version']} was committed without {key}")
         self._holders.pop(uuid, None)
-        if record.get("exclusive") and record.get("state") != COMPLETE and "blocked" not in record:
+        if record.get("exclusive") and record.get("state") != COMPLETE and blocked_by(record) != "entity":
             entity = owner_of(uuid)[0], record["data"]["entity"]["name"]
             if entity in self._holders.values():
                 self._report(ONE_IN_FLIGHT, f"{uuid} took {entity}, and the holders were {self._holders}")

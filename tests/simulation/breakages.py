@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import itertools
+from functools import partial
 from types import SimpleNamespace
 from uuid import UUID
 
@@ -12,6 +13,9 @@ from activity_service.feeds.fanout import FanOut
 from activity_service.feeds.tables import FEED_ENTRY
 from activity_service.followers.rounds import Marker
 from activity_service.followers.sweep import Sweep
+from activity_service.groups import tally
+from activity_service.groups.chores import Chores
+from activity_service.groups.roll import Roll
 from activity_service.journal import audit
 from activity_service.journal.reader import JournalReader
 from activity_service.ledger.heads import Lineage
@@ -26,8 +30,10 @@ from activity_service.notifications.deliveries import Deliveries
 from activity_service.notifications.dispatch import Dispatch
 from activity_service.notifications.monitors import Monitors
 from activity_service.notifications.webhooks import Subscription
-from activity_service.queues import leasing, retries, schedules
+from activity_service.queues import leasing, permits, retries, schedules
+from activity_service.queues.dealer import Dealer
 from activity_service.queues.pauses import Pauses
+from activity_service.queues.permits import Gate
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
@@ -36,13 +42,14 @@ from activity_service.statistics.sums import Sums
 from activity_service.store import Swap
 from activity_service.store.namespaced import NamespacedStore
 from activity_service.times import day_number
-from activity_service.tracking import rules, work
+from activity_service.tracking import grouping, notes, rules, work
 from activity_service.tracking.deadlines import Deadlines
+from activity_service.tracking.entities import slots
 from activity_service.tracking.entities.entities import Entities
 from activity_service.tracking.index.effects import IndexEffects
 from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.index.value_days import ValueDays
-from activity_service.tracking.record import Work
+from activity_service.tracking.record import Members, Work, uuid_of
 from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.search.query import Query
 from activity_service.tracking.search.scanner import Scanner
@@ -280,7 +287,7 @@ def turn_given_without_the_ticket(patch):
 
 def last_come_first_served(patch):
     block = rules.block
-    patch.setattr(rules, "block", lambda draft, place: block(draft, place and 1))
+    patch.setattr(rules, "block", lambda draft, place, *rest: block(draft, place and 1, *rest))
 
 
 def plain_post_blind_to_the_line(patch):
@@ -420,3 +427,115 @@ def namespaces_counted_together(patch):
 
 def namespace_never_marked_awake(patch):
     patch.setattr(Marker, "__call__", _nothing)
+
+
+def slot_freed_when_a_waiter_leaves(patch):
+    check = slots.Slots._check
+
+    async def counting(slots_, line, lives, suspects, terms):
+        ended, unfinished = await check(slots_, line, lives, suspects, terms)
+        for uuid in sorted(filter(None, suspects or ())):
+            record = await slots_._requests.read(uuid)
+            if lives and record and record.outcome == "canceled" and record.life not in lives:
+                ended[lives[0]] = record.outcome
+        return ended, unfinished
+
+    patch.setattr(slots.Slots, "_check", counting)
+
+
+def places_taken_at_random(patch):
+    async def any_place(slots_, line, at_least=0):
+        return slots_._runtime.random.randint(1, 1000)
+
+    patch.setattr(slots.Slots, "take_place", any_place)
+
+
+def slot_not_handed_on_by_a_follower(patch):
+    patch.setattr(slots.Slots, "consume", _nothing)
+    patch.setattr(slots.Slots, "advance_all", _nothing)
+
+
+def slot_of_a_deleted_holder_kept(patch):
+    check = slots.Slots._check
+
+    async def only_the_complete(*arguments):
+        ended, unfinished = await check(*arguments)
+        return {life: outcome for life, outcome in ended.items() if outcome != "gone"}, unfinished
+
+    patch.setattr(slots.Slots, "_check", only_the_complete)
+
+
+def first_max_running_kept(patch):
+    terms, first = slots.Slots._terms, {}
+
+    async def remembered(slots_, line):
+        found = await terms(slots_, line)
+        return found._replace(limit=found.limit and first.setdefault((slots_, line), found.limit))
+
+    patch.setattr(slots.Slots, "_terms", remembered)
+
+
+def failures_not_counted_as_slots_are_freed(patch):
+    patch.setattr(slots, "_has_failed", lambda *_: False)
+
+
+def group_not_read_again_by_a_new_member(patch):
+    patch.setattr(Roll, "confirm_open", _nothing)
+
+
+def group_ended_by_its_counts_alone(patch):
+    async def hasty(counter, group):
+        await counter._requests.change(uuid_of(group), partial(tally._ended, group, Members()))
+
+    patch.setattr(tally.Tally, "_end", hasty)
+
+
+def members_not_counted_from_the_journal(patch):
+    patch.setattr(tally.Tally, "consume", _nothing)
+    patch.setattr(Chores, "sweep", _nothing)
+
+
+def deleted_member_counted_as_a_success(patch):
+    event_of = notes.member_event
+
+    def lenient(step):
+        event = event_of(step)
+        return replace(event, outcome="succeeded") if event and step.after is None else event
+
+    patch.setattr(notes, "member_event", lenient)
+
+
+def tolerate_ignored(patch):
+    verdict = grouping.verdict
+    patch.setattr(grouping, "verdict", lambda group: verdict(replace(group, tolerate=0)))
+
+
+def group_not_read_by_a_claim(patch):
+    async def all_of_them(dealer, jobs):
+        return jobs
+
+    patch.setattr(Dealer, "_allowed", all_of_them)
+
+
+def cancel_not_finished_by_a_follower(patch):
+    for name in ("consume", "sweep"):
+        patch.setattr(Chores, name, _nothing)
+
+
+def permit_over_once_its_claim_commits(patch):
+    patch.setattr(permits, "_end_of_lease", lambda *_: None)
+
+
+def permit_of_a_lease_that_ran_out_kept(patch):
+    patch.setattr(Gate, "_check", _nothing)
+
+
+def rate_kept_by_each_instance_alone(patch):
+    counts, report, own = Gate._counts, Gate.report, set()
+
+    def noting(gate, limit, permit, **options):
+        own.add((gate, permit.token[:12]))
+        return report(gate, limit, permit, **options)
+
+    patch.setattr(Gate, "report", noting)
+    patch.setattr(Gate, "_counts", lambda gate, name, *rest: (gate, name) in own and counts(gate, name, *rest))

@@ -9,11 +9,23 @@ from tests.simulation.features.audit import AUDITED_ONCE, EACH_ACTION_AUDITED
 from tests.simulation.features.deliveries import EACH_ATTEMPT_DELIVERED, Deliveries
 from tests.simulation.features.failures import FAILURES_FOUND, NEVER_STALE, ONE_RETRY, PAUSE_HOLDS, Failures
 from tests.simulation.features.feeds import EACH_POST_ONCE, Feeds
+from tests.simulation.features.groups import (
+    ALL_CANCELED,
+    FAILURES_BOUNDED,
+    GROUP_ENDS,
+    MEMBERS_COUNTED,
+    NO_CLAIM_AFTER_CANCEL,
+    NOT_EARLY,
+    ONE_VERDICT,
+    Groups,
+)
+from tests.simulation.features.limits import NO_PERMIT_LEAKS, WITHIN_MAX_RUNNING, WITHIN_THE_RATE, Limits
 from tests.simulation.features.lines import IN_ORDER, LINE_MOVES, NO_JUMPING, ONE_HOLDER, REPLACE_GOES_FIRST, Lines
 from tests.simulation.features.live import LAST_ARRIVES, NO_VERSION_BACK, Live
 from tests.simulation.features.monitors import MISS_RECORDED, NO_FALSE_MISS, ONE_MISS, Monitors
 from tests.simulation.features.names import Names
 from tests.simulation.features.queues import COUNTS_EXACT, LEASE_ENDS, NO_WORK_LOST, ONE_LEASE, Queues
+from tests.simulation.features.slots import NO_DEADLOCK, NO_SLOT_IDLE, SLOTS_IN_ORDER, WITHIN_THE_SLOTS, Slots
 from tests.simulation.features.tracking import Tracking
 from tests.simulation.features.tracking.index import DEADLINES_END, INDEX_EQUALS_ROWS, NEVER_TOO_LITTLE
 from tests.simulation.features.tracking.queries import NO_INVENTION, NO_MISS, ONCE_IN_ORDER
@@ -97,6 +109,28 @@ _BY_FEATURE = {
         (breakages.replacement_left_in_line, {REPLACE_GOES_FIRST}),
         (breakages.hand_over_not_finished_by_a_follower, {LINE_MOVES}),
         (breakages.audit_stored_again_under_a_new_id, {AUDITED_ONCE}),
+    ],
+    Slots: [
+        (breakages.slot_freed_when_a_waiter_leaves, {WITHIN_THE_SLOTS}),
+        (breakages.places_taken_at_random, {SLOTS_IN_ORDER}),
+        (breakages.slot_not_handed_on_by_a_follower, {NO_SLOT_IDLE}),
+        (breakages.slot_of_a_deleted_holder_kept, {NO_DEADLOCK}),
+    ],
+    Groups: [
+        (breakages.first_max_running_kept, {WITHIN_THE_SLOTS}),
+        (breakages.failures_not_counted_as_slots_are_freed, {FAILURES_BOUNDED}),
+        (breakages.group_not_read_again_by_a_new_member, {NOT_EARLY}),
+        (breakages.group_ended_by_its_counts_alone, {NOT_EARLY}),
+        (breakages.members_not_counted_from_the_journal, {GROUP_ENDS}),
+        (breakages.deleted_member_counted_as_a_success, {MEMBERS_COUNTED}),
+        (breakages.tolerate_ignored, {ONE_VERDICT}),
+        (breakages.group_not_read_by_a_claim, {NO_CLAIM_AFTER_CANCEL}),
+        (breakages.cancel_not_finished_by_a_follower, {ALL_CANCELED}),
+    ],
+    Limits: [
+        (breakages.permit_over_once_its_claim_commits, {WITHIN_MAX_RUNNING}),
+        (breakages.permit_of_a_lease_that_ran_out_kept, {NO_PERMIT_LEAKS}),
+        (breakages.rate_kept_by_each_instance_alone, {WITHIN_THE_RATE}),
     ],
     Webhooks: [
         (breakages.deliveries_not_made_from_the_journal, {EACH_EVENT_DELIVERED}),

@@ -9,17 +9,20 @@ from tests.simulation.features.audit import Audit
 from tests.simulation.features.deliveries import Deliveries
 from tests.simulation.features.failures import Failures
 from tests.simulation.features.feeds import Feeds
+from tests.simulation.features.groups import Groups
+from tests.simulation.features.limits import Limits
 from tests.simulation.features.lines import Lines
 from tests.simulation.features.live import Live
 from tests.simulation.features.monitors import Monitors
 from tests.simulation.features.names import Names
 from tests.simulation.features.queues import Queues
+from tests.simulation.features.slots import Slots
 from tests.simulation.features.tracking import Tracking
 from tests.simulation.features.triggers import Triggers
 from tests.simulation.features.webhooks import Webhooks
 from tests.simulation.history import DEFAULT
 
-USUAL_SEEDS = range(54)
+USUAL_SEEDS = range(59)
 """Those that CI runs."""
 
 _CASTS = 6 * (
@@ -31,6 +34,7 @@ _CASTS = 6 * (
     (Queues, Feeds),
     (Deliveries, Names),
 ) + 3 * ((Failures,), (Lines,), (Monitors,), (Webhooks,))
+_CASTS += ((Groups,), (Slots, Limits), (Groups, Slots, Limits), (Groups,), (Slots, Limits))
 _ALL_PLAY_EVERY = 20
 QUICK_SEED = _ALL_PLAY_EVERY - 1
 """The first in which all features play. The quick tests run only this one."""

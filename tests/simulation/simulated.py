@@ -149,6 +149,9 @@ class SimulatedCluster(Stage):
         yield
         await asyncio.gather(*self._recoveries)
 
+    def commits_of(self, subject):
+        return self.engine.commits.get(subject, [])
+
     async def pass_time(self, seconds):
         self._skip(seconds)
         await asyncio.sleep(_TAKEOVER / SECOND)

@@ -113,6 +113,10 @@ class Stage(ABC):
         """Within this context, kill the instance that next commits this record, if the stage can."""
         return nullcontext()
 
+    def commits_of(self, subject):
+        """The time, version and record of each commit of this request. None if the stage can't see them."""
+        return
+
     @abstractmethod
     async def pass_time(self, seconds):
         """Skip this much time, if the stage can, and give the followers a while to do what is due."""
@@ -189,6 +193,9 @@ class Scene:
 
     def dying_after_commit(self, subject):
         return self._stage.dying_after_commit(stored_as(self.namespace, subject))
+
+    def commits_of(self, subject):
+        return self._stage.commits_of(stored_as(self.namespace, subject))
 
     def listen(self, name, receiver):
         """Returns the URL for a webhook."""

@@ -67,6 +67,10 @@ def test_the_checks_have_something_to_check():
     assert figures["attempts checked"] > 100 and figures["rare names checked"] > 100 and figures["ticks checked"] > 50
     assert figures["jobs owed to queries"] > 100 and figures["retries checked"] > 10 and figures["pauses checked"] > 10
     assert figures["turns after a wait"] > 30
+    assert figures["slots checked, by concurrency"] > 50 and figures["slots checked, by group"] > 20
+    assert figures["groups that ended by themselves"] > 15 and figures["groups called off"] > 5
+    assert figures["members refused"] > 5
+    assert figures["limited leases checked"] > 30 and figures["rated claims checked"] > 20
     assert figures["deliveries owed"] > 50 and figures["tries refused"] > 50
     assert figures["misses checked"] > 10 and figures["ticks that had a run"] > 1
     assert all(figures[f"request.{verb} audited"] > 10 for verb in ("cancel", "delete", "replace", "retry"))

@@ -40,8 +40,9 @@ def _certain(history, dump):
             records.append(call.reply)
     for record in records:
         if record["uuid"] not in history.mistimed:
-            if record.get("outcome") == "canceled":
-                shown.add((_REPLACE if record.get("error") else _CANCEL, record["uuid"]))
+            code = (record.get("error") or {}).get("code")
+            if record.get("outcome") == "canceled" and code != "group_stopped":  # No caller canceled that one.
+                shown.add((_REPLACE if code else _CANCEL, record["uuid"]))
             if record.get("retry_of"):
                 shown.add((_RETRY, record["retry_of"]))
     return deletes + Counter(shown)

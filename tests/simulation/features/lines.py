@@ -144,15 +144,18 @@ class Lines(Feature):
         return call
 
     async def last_look(self):
-        """Each line is served to its end. Then one more is, though the instance that frees its entity dies."""
+        """Each line is served to its end. Then two more are, though the instance that frees the entity dies."""
         await self._serve_all()
         random = self.stage.random("last line")
-        holder, *waiters = (new_uuid(random) for _ in range(3))
-        for uuid in (holder, *waiters):
-            await self._call(Arrive(uuid, "kiln", "wait"))
-        async with self.stage.dying_after_commit(holder):
-            await self._call(Proceed(holder, {"state": 2}))
-            await self._serve_all()
+        for entity, plain_posts in (("kiln", 0), ("forge", 4)):
+            holder, *waiters = (new_uuid(random) for _ in range(3))
+            for uuid in (holder, *waiters):
+                await self._call(Arrive(uuid, entity, "wait"))
+            async with self.stage.dying_after_commit(holder):
+                await self._call(Proceed(holder, {"state": 2}))
+                for _ in range(plain_posts):
+                    await self._call(Arrive(new_uuid(random), entity, None))
+                await self._serve_all()
 
     async def _serve_all(self):
         moved = self.stage.now()

@@ -35,6 +35,10 @@ def expiry_of(record):
     return record["finished"] + record["ttl"] * SECOND if "finished" in record and record["ttl"] else 0
 
 
+def blocked_by(record):
+    return record["blocked"].get("by", "entity") if "blocked" in record else None
+
+
 def keys_of(record, shards):
     uuid, state, created = record["uuid"], record.get("state", 0), record["created"]
     day = (date(1970, 1, 1) + timedelta(microseconds=created)).toordinal() if state == COMPLETE else 0
@@ -46,7 +50,8 @@ def keys_of(record, shards):
         for values in itertools.product(*(each or [""] for each in choices)):
             hashed = [str(value) for part, value in zip(parts, values, strict=True) if part != "state"] or [uuid]
             text = "".join(f"{value}\0" for value in values)
-            yield name, state, _shard(hashed, shards), day, text, -created, uuid, expiry_of(record)
+            own = ",members" if name == "state" and "membership" in record else name
+            yield own, state, _shard(hashed, shards), day, text, -created, uuid, expiry_of(record)
     if (outcome := record.get("outcome")) in ("failed", "canceled"):
         yield ",unsuccessful", state, _shard([uuid], shards), day, f"{outcome}\0", -created, uuid, expiry_of(record)
     if work := record.get("work"):
@@ -65,16 +70,25 @@ def _timers(record):
     work, ends = record.get("work", {}), [record["deadline"]] if "deadline" in record else []
     lease = work.get("lease", {}).get("expires")
     if "blocked" in record:
-        entity = f"entity.name\0{record['data']['entity']['name']}\0"
-        yield f",line:{hashlib.sha256(entity.encode()).hexdigest()[:32]}", record["blocked"]["place"]
+        yield f",line:{_line_of(record)}", record["blocked"]["place"]
     elif work.get("attempt", 0) >= work.get("max_attempts", 3):
         ends.append(lease or 0)
     elif work:
         yield f",queue:{work['queue']}", lease or work["ready"]
     if lease:
         yield f",lease:{work['queue']}", lease
+    if (group := record.get("group")) and not (group.get("sealed") or group.get("stopping")):
+        ends.append(record["history"][0][1] + group["seal_within"] * SECOND)
     if ends:
         yield ",deadline", min(ends)
+
+
+def _line_of(record):
+    if blocked_by(record) == "group":
+        return "group:{parent}:{parent_born}".format_map(record["membership"])
+    path, suffix = ("entity.name", "") if blocked_by(record) == "entity" else ("rack", ":slots")
+    (value,) = values_at(record["data"], path)
+    return hashlib.sha256(f"{path}\0{value}\0".encode()).hexdigest()[:32] + suffix
 
 
 def _shard(texts, shards):
