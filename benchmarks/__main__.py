@@ -8,6 +8,7 @@ from benchmarks import (
     dashboard,
     failures,
     feeds,
+    groups,
     growth,
     lines,
     live,
@@ -19,7 +20,20 @@ from benchmarks import (
 )
 from benchmarks.rig import cassandra_node, rig
 
-FEATURES = (tracking, growth, live, queues, failures, lines, notifications, feeds, namespaces, dashboard, wrapper)
+FEATURES = (
+    tracking,
+    growth,
+    live,
+    queues,
+    failures,
+    lines,
+    groups,
+    notifications,
+    feeds,
+    namespaces,
+    dashboard,
+    wrapper,
+)
 MEASURES = {measure.__name__: measure for feature in FEATURES for measure in feature.MEASURES}
 
 
