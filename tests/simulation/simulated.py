@@ -115,6 +115,7 @@ class SimulatedCluster(Stage):
         self.handlers = {}
         self.entries = []
         self._leads = []
+        self._fast_since = math.inf
         self._inspection = Weather(self.random("inspection"), settle_time, clock_skew)
         self._instances = [Instance(self, number) for number in range(random.randint(2, 3))]
         self._started = len(self._instances)
@@ -184,7 +185,11 @@ class SimulatedCluster(Stage):
                 if random.random() < 0.5:  # It wakes after the others have had time to sweep.
                     self.freeze(victim, random.uniform(4, 12))
                 met[Fault.HOURS_SKIPPED] += 1
+                ahead = [position for position in self.engine.read_through.values() if position > self.clock()]
                 self._skip(random.choice((35 * _MINUTE, 35 * _MINUTE, 2 * _HOUR)))
+                # A fast follower may have gone only a part of its lead, and the time may now have caught up with that.
+                if overtaken := [position for position in ahead if position < self.clock()]:
+                    self._excuse(self._fast_since, max(overtaken))
 
     def freeze(self, instance, seconds):
         if self._loop.freeze(instance):
@@ -195,6 +200,8 @@ class SimulatedCluster(Stage):
         if not instance.clock_error:
             self.weather.met[Fault.CLOCK_JUMPED_AHEAD if error > 0 else Fault.CLOCK_JUMPED_BACK] += 1
             instance.clock_error = micros(error)
+            if error > 0:
+                self._fast_since = min(self._fast_since, self.clock())
             self.history.clock_error = max(self.history.clock_error, self.history.skew + abs(micros(error)))
             self._recover(seconds, partial(self._put_right, instance, self.clock()))
 
@@ -210,9 +217,13 @@ class SimulatedCluster(Stage):
         """
         for since, until, lead in self._leads:
             if since + lead < self.clock() + _TAKEOVER:
-                first, last = since - micros(self.settings.settle_time), until + lead
-                self.history.mistimed.update(subject for stamp, subject in self.entries if first <= stamp <= last)
+                self._excuse(since, until + lead)
         self._leads.clear()
+        self._fast_since = math.inf
+
+    def _excuse(self, since, until):
+        first = since - micros(self.settings.settle_time)
+        self.history.mistimed.update(subject for stamp, subject in self.entries if first <= stamp <= until)
 
     def _skip(self, seconds):
         """It ends a little before a whole minute, when schedules tick and the journal changes partitions."""
