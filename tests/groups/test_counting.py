@@ -37,6 +37,9 @@ async def test_group_counts_each_member_once_and_ends_when_it_is_sealed_and_all_
     assert uuids(await members(one, group, in_flight="true", limit=1)) == [last["uuid"]]
     assert uuids(await members(one, group, outcome="failed")) == [failing["uuid"]]
     assert len(await members(one, group, limit=1)) == 3
+    brief = await members(one, group, brief="true", limit=2)
+    assert [each["outcome"] for each in brief] == ["succeeded", "failed", "canceled", "canceled", None, "succeeded"]
+    assert await members(one, group, brief="true", in_flight="true") == [{"uuid": last["uuid"], "outcome": None}]
 
     assert (await seal(other, group))["status"] == "running"
     await update(one, last, state=2)

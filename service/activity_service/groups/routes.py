@@ -1,10 +1,12 @@
 """The route that lists a group's members."""
 
+from functools import partial
+
 from aiohttp import web
 from msgspec import Raw
 
 from activity_service.errors import Invalid
-from activity_service.groups.roll import Roll, is_open
+from activity_service.groups.roll import JOINED, PAGE, Roll, is_open
 from activity_service.jsontext import encode
 from activity_service.ledger.rows import ROWS_A_READ
 from activity_service.runtime import Runtime
@@ -18,14 +20,20 @@ from activity_service.tracking.record import OUTCOMES
 from activity_service.tracking.tracker import Tracker
 from activity_service.web.access import READ
 from activity_service.web.endpoints import Call, Endpoint
-from activity_service.web.fields import Text, many
-from activity_service.web.paging import PAGE_BYTES, PageParameters, Paging, page_of
+from activity_service.web.fields import Shape, Text, many
+from activity_service.web.paging import PAGE_BYTES, PageParameters, Paging
 from activity_service.web.replies import reply
+
+
+class MemberList(Shape):
+    items = many(Request, "This page's members.", required=True)
+    next_cursor = Text("Pass it as `cursor` for the next page. Null on the last.")
 
 
 class MemberParameters(PageParameters):
     outcome = many(Text("An outcome.", among=OUTCOMES, required=True), "Only members that ended so.")
     in_flight = Text("Only those that have not ended, or only those that have.", among=("true", "false"))
+    brief = Text("Only `uuid` and `outcome`, which is quick. It lists all that are counted.", among=("true", "false"))
 
 
 class GroupRoutes:
@@ -35,7 +43,7 @@ class GroupRoutes:
         self._roll = roll
         self._deadlines = deadlines
 
-    @Endpoint("GET", f"{ONE}/members", (READ,), {200: page_of(Request)}, parameters=MemberParameters)
+    @Endpoint("GET", f"{ONE}/members", (READ,), {200: MemberList}, parameters=MemberParameters)
     async def members(self, call: Call) -> web.Response:
         """List a group's members, oldest first. Those that were deleted or have expired are only counted."""
         group = await self._tracker.read(uuid_in(call))
@@ -47,9 +55,25 @@ class GroupRoutes:
         if None not in wanted:
             await self._deadlines.catch_up()
         paging = Paging(call.parameters, ["members", group.uuid])
+        find = self._find_brief if call.parameters.get("brief") == "true" else partial(self._find, call)
         async with self._budgets.replies.reserve(PAGE_BYTES):
-            found = await self._find(call, group.life, wanted, paging.after(tuple[CursorTime, str]), paging.limit)
+            found = await find(group.life, wanted, paging.after(tuple[CursorTime, str]), paging.limit)
             return reply(paging.first(found, lambda each: each[0], lambda each: each[1]))
+
+    async def _find_brief(
+        self, group: str, wanted: set[str | None], after: tuple[int, str] | None, limit: int
+    ) -> list[tuple[tuple[int, str], Raw]]:
+        """As `_find`, but from the roll alone, so it is as far behind as the counts."""
+        outcomes = {outcome or JOINED: outcome for outcome in wanted}
+        found = list[tuple[tuple[int, str], Raw]]()
+        async for rows in self._roll.pages(group, after and Bound(after, inclusive=False), PAGE + 1):
+            for row in rows:
+                if row["status"] in outcomes:
+                    shown = {"uuid": row["uuid"], "outcome": outcomes[row["status"]]}
+                    found.append(((row["born"], row["uuid"]), Raw(encode(shown))))
+                    if len(found) > limit:
+                        return found
+        return found
 
     async def _find(
         self, call: Call, group: str, wanted: set[str | None], after: tuple[int, str] | None, limit: int
