@@ -1,4 +1,4 @@
-"""Made-up traffic: maintenance on database servers, and workers that keep forks in step and send emails."""
+"""Made-up traffic: maintenance on database servers, and workers that patch a fleet, sync forks and send emails."""
 
 import asyncio
 import logging
@@ -56,6 +56,8 @@ _CUSTOMERS: dict[str, JsonObject] = {
 }
 _BAD_CUSTOMERS = ("hooli", "umbrella")
 _ATTEMPTS = 3
+_PATCHES = "patches"
+_RACKS, _HOSTS_A_RACK = 10, 20
 
 
 @dataclass
@@ -110,9 +112,9 @@ async def _make_up_history(settings: Settings) -> None:
 def _day_of_counts(now: int, failures: Sequence[int]) -> list[Put]:
     totals: dict[tuple[str, str, int], Counts] = defaultdict(Counts)
     for minute in range(now - DAY, now, MINUTE):
-        succeeded = round(random.uniform(0.7, 1.3) * (26 + 7 * math.sin(minute / DAY * 4 * math.pi)))
+        succeeded = round(random.uniform(0.7, 1.3) * (120 + 30 * math.sin(minute / DAY * 4 * math.pi)))
         failed = failures.count(minute)
-        for queue, share in ((OVERALL, succeeded), (_EMAILS, succeeded // 4)):
+        for queue, share in ((OVERALL, succeeded), (_EMAILS, succeeded // 16)):
             ended = share + failed
             for name, step in RESOLUTIONS.items():
                 totals[name, queue, step.start_of(minute)] += Counts(ended, share, failed, 0, ended * 9 * SECOND)
@@ -152,7 +154,9 @@ async def _traffic(client: AsyncClient) -> None:
     async with _pager(client), asyncio.TaskGroup() as cast:
         cast.create_task(client.work(_QUEUE, _sync, concurrency=2, stop=asyncio.Event()))
         cast.create_task(client.work(_EMAILS, _send, concurrency=2, retry_delay=10, stop=asyncio.Event()))
+        cast.create_task(client.work(_PATCHES, _patch, concurrency=2 * _RACKS, stop=asyncio.Event()))
         cast.create_task(_post_emails(client))
+        cast.create_task(_patch_the_fleet(client))
         for app in _APPS:
             cast.create_task(_migrate(client, app))
         for name in _SERVERS:
@@ -218,6 +222,37 @@ async def _migrate(client: AsyncClient, app: str) -> None:
             ) as request:
                 await _advance(request, [message], random.uniform(10, 20))
         await asyncio.sleep(random.uniform(1, 4))
+
+
+async def _patch_the_fleet(client: AsyncClient) -> None:
+    """Ten hosts at a time, and two to a rack."""
+    await client.call("PUT", f"/v1/queues/{_PATCHES}", {"max_running": 2 * _RACKS, "rate": {"claims": 300, "per": 60}})
+    while True:
+        with suppress(ActivityError):
+            terms = {"display_message": "Patch the fleet", "group": {"max_running": 10, "stop_after": 15}}
+            uuid = (await client.call("POST", "/v1/requests", terms))["uuid"]
+            await client.create_many(_host(uuid, number) for number in range(_RACKS * _HOSTS_A_RACK))
+            await client.call("PUT", f"/v1/requests/{uuid}", {"group": {"sealed": True}})
+            await client.wait(uuid)
+        await asyncio.sleep(10)
+
+
+def _host(group: str, number: int) -> JsonObject:
+    host = f"web-{number + 1:03}"
+    return {
+        "parent": group,
+        "queue": _PATCHES,
+        "display_message": f"Patch {host}",
+        "concurrency": {"per": "rack", "max": 2},
+        "data": {"indices": ["rack,host"], "rack": f"r{number % _RACKS + 1:02}", "host": host},
+    }
+
+
+async def _patch(job: AsyncJob) -> object:
+    await _advance(job, [f"Patch {job.request.data['host']}"], random.uniform(3, 9))
+    if random.random() < 0.03:
+        raise GiveUp(random.choice(("It did not come back after the reboot.", "There is no space left in /boot.")))
+    return {"packages": random.randrange(3, 40)}
 
 
 async def _sync(job: AsyncJob) -> object:

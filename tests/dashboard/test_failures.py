@@ -14,6 +14,7 @@ from tests.feeds.calls import BRISK
 from tests.queues.calls import claim
 from tests.queues.test_depths import join_line
 from tests.support.machine import free_port
+from tests.support.waiting import eventually
 from tests.tracking.calls import answer, create, find, listing, path, read, update
 from tests.web.marks import on_one_store
 
@@ -292,3 +293,9 @@ async def test_demo_has_a_request_with_tracebacks_behind_each_failure_that_it_co
     assert report["totals"]["failed"] == len(failed) > 10
     attempts = await listing(demo, path({"uuid": failed[0]}) + "/attempts")
     assert ["Traceback" in attempt["error"]["details"] for attempt in attempts] == [True] * 3
+
+    async def fleet_is_being_patched():
+        groups = [each["group"] for each in await listing(demo, "/v1/requests", {",members": "false"}) if each["group"]]
+        return any(group["sealed"] and group["members"]["total"] == 200 for group in groups)
+
+    await eventually(fleet_is_being_patched, 30, 0.2)

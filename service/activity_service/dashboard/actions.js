@@ -2,14 +2,14 @@
 
 import { Refusal, call, ensure, parse, read, segment } from "./api.js";
 import { ask, confirm } from "./dom.js";
-import { count } from "./format.js";
+import { count, plural } from "./format.js";
 
 const MOST_ASKED = 100;
 
 export const pathOf = uuid => `requests/${segment(uuid)}`;
 
 export const canRetry = request =>
-  request.queue !== null && !("activity_wrapper" in request.data) && ["failed", "canceled"].includes(request.status);
+  (request.queue !== null || Boolean(request.group)) && !("activity_wrapper" in request.data) && ["failed", "canceled"].includes(request.status);
 
 // A Map from a request's uuid to its latest retry: {uuid, status, created}, and how many `retries` there were.
 export async function latestRetries(signal, requests) {
@@ -73,8 +73,10 @@ async function effectOnLines(signal, requests) {
 }
 
 export async function confirmCancel(signal, requests) {
-  const effect = `Whatever does the work learns of it at its next report.${await effectOnLines(signal, requests)}`;
+  const members = requests.reduce((sum, { group }) => sum + (group?.members.in_flight ?? 0), 0);
+  const along = members ? `That also cancels ${plural(members, "member")} in flight. ` : "";
+  const effect = `${along}Whatever does the work learns of it at its next report.${await effectOnLines(signal, requests)}`;
   return requests.length === 1
-    ? confirm("Cancel this request?", `It ends as canceled. ${effect}`, "Keep it", "Cancel it")
+    ? confirm(`Cancel this ${requests[0].group ? "group" : "request"}?`, `It ends as canceled. ${effect}`, "Keep it", "Cancel it")
     : confirm(`Cancel ${count(requests.length)} requests?`, `They end as canceled. ${effect}`, "Keep them", "Cancel them");
 }

@@ -13,6 +13,9 @@ let me = null, upgraded = true, upgradeTimer;
 // False on an open service, and while an upgrade is unfinished.
 export const hasTeams = () => Boolean(me?.name) && upgraded;
 
+// The parameter that leaves out the members of groups. Release 1.1 would refuse it, and may answer until the upgrade is finished.
+export const withoutMembers = () => (upgraded ? { ",members": false } : {});
+
 export const isOwnKey = name => me.name === `key:${name}`;
 
 function draw() {

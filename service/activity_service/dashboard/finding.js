@@ -8,14 +8,14 @@ import { count } from "./format.js";
 const PAGE = 100;
 
 // Reads `pages` pages of a query, and keeps what `keep` returns of each. It reads a few more while little is found.
-export async function find(signal, query, pages, keep) {
+export async function find(signal, query, pages, keep, path = "requests") {
   const asked = new URLSearchParams(query);
   const found = { items: new Map(), warnings: new Set(), pages: 0, seen: 0, more: true };
   asked.set("limit", PAGE);
   while (found.more && (found.pages < pages || (found.pages < pages + 2 && found.items.size < PAGE / 2))) {
-    const page = await read(signal, "requests", asked);
+    const page = await read(signal, path, asked);
     for (const request of await keep(page.items)) found.items.set(request.uuid, request);
-    for (const warning of page.warnings) found.warnings.add(warning);
+    for (const warning of page.warnings ?? []) found.warnings.add(warning);
     Object.assign(found, { pages: found.pages + 1, seen: found.seen + page.items.length, more: page.next_cursor !== null });
     asked.set("cursor", page.next_cursor);
   }
@@ -37,8 +37,8 @@ export const tally = found => `${count(found.items.length)}${found.more ? "+" : 
 
 export const warningsOf = found => found.warnings.map(warning => problem(warning, "waiting"));
 
-export const footer = (found, onmore) => found.more && [
+export const footer = (found, onmore, [first, later] = ["newest", "Older"]) => found.more && [
   found.seen > found.items.length &&
-    h("p", { class: "note centred" }, `The newest ${count(found.seen)} were looked through. Older ones may match too.`),
+    h("p", { class: "note centred" }, `The ${first} ${count(found.seen)} were looked through. ${later} ones may match too.`),
   moreButton(onmore),
 ];

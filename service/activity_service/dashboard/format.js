@@ -8,6 +8,8 @@ const MOMENT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeSty
 
 export const count = number => (number == null ? "–" : NUMBER.format(number));
 
+export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
 export const moment = time => MOMENT.format(new Date(time));
 
 export function span(seconds) {

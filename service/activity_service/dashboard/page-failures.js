@@ -1,13 +1,14 @@
 // What failed, what is being tried again and what was canceled, with a way to retry or cancel a selection.
 
-import { canRetry, cancel, confirmCancel, latestRetries, retry } from "./actions.js";
-import { Refusal, every, list, refresher } from "./api.js";
+import { canRetry, cancel, confirmCancel, latestRetries, pathOf, retry } from "./actions.js";
+import { Refusal, every, list, read, refresher } from "./api.js";
+import { withoutMembers } from "./caller.js";
 import { card, choice, empty, field, h, heading, listing, show, tabs } from "./dom.js";
 import { endedWithin, find, footer, tally, warningsOf } from "./finding.js";
 import { count, link, moment, newestBy } from "./format.js";
 import { Pauses } from "./pauses.js";
 import { RANGES, boundsOf } from "./periods.js";
-import { COLUMNS, aboutOf, anchor, errorLine, errorOf, statusBadge, titleOf, when } from "./requests.js";
+import { COLUMNS, aboutOf, anchor, errorLine, errorOf, groupBar, statusBadge, titleOf, when } from "./requests.js";
 import { Selection } from "./selection.js";
 
 const VIEWS = new Map([
@@ -16,13 +17,15 @@ const VIEWS = new Map([
   ["canceled", { title: "Canceled", query: { outcome: "canceled" }, none: "No canceled request matches." }],
 ]);
 
-const hasStumbled = request => request.attempt > (request.status === "running" ? 1 : 0);
+const hasStumbled = request => request.attempt > (request.status === "running" ? 1 : 0) || request.group?.members.failed > 0;
 
 function why(request) {
   const error = errorOf(request);
   const attempts = request.attempt > 0 && `Attempt ${request.attempt} of ${request.max_attempts}`;
+  const none = request.group && !request.outcome ? "Some members have failed, and it goes on." : "None was reported.";
   return [
-    error ? h("a", { class: "clamp", href: link(`requests/${request.uuid}`) }, errorLine(error)) : h("span", { class: "muted" }, "None was reported."),
+    error ? h("a", { class: "clamp", href: link(`requests/${request.uuid}`) }, errorLine(error)) : h("span", { class: "muted" }, none),
+    request.group && request.outcome && groupBar(request),
     attempts && h("div", { class: "small muted" }, attempts),
   ];
 }
@@ -42,15 +45,17 @@ function retryCell(request, latest) {
   ];
 }
 
-function filters({ show: view, queue, range, from, to, retried }, queues, ended) {
+function filters({ show: view, group, queue, range, from, to, retried, members }, queues, ended) {
+  const asked = { show: view, group, queue, range, from, to, retried, members };
   const names = [...new Set([...queues, queue].filter(Boolean))].sort();
   const own = !range && (from || to) ? [["own", `${from ? moment(from) : "The start"} to ${to ? moment(to) : "now"}`]] : [];
   const ranges = [["", "At any time"], ...[...RANGES].map(([name, { label }]) => [name, label]), ...own];
-  const go = (key, changed) => ({ "data-key": key, onchange: ({ target }) => (location.hash = link("failures", changed(target.value))) });
+  const go = (key, changed) => ({ "data-key": key, onchange: ({ target }) => (location.hash = link("failures", { ...asked, ...changed(target.value) })) });
   return [
-    field("Queue", choice(go("queue", name => ({ show: view, queue: name, range, from, to, retried })), [["", "All"], ...names.map(name => [name, name])], queue)),
-    ended && field("Ended", choice(go("range", name => ({ show: view, queue, range: name, retried })), ranges, own.length ? "own" : range)),
-    ended && field("Show", choice(go("retried", name => ({ show: view, queue, range, from, to, retried: name })), [["", "All"], ["no", "Not retried"]], retried)),
+    !group && field("Queue", choice(go("queue", name => ({ queue: name })), [["", "All"], ...names.map(name => [name, name])], queue)),
+    ended && field("Ended", choice(go("range", name => ({ range: name, from: null, to: null })), ranges, own.length ? "own" : range)),
+    ended && field("Show", choice(go("retried", name => ({ retried: name })), [["", "All"], ["no", "Not retried"]], retried)),
+    !group && !queue && field("Groups", choice(go("members", name => ({ members: name })), [["", "One row each"], ["yes", "With their members"]], members)),
   ];
 }
 
@@ -60,11 +65,12 @@ export async function failuresPage(main, signal, parameters) {
   if (!view) throw new Refusal(`show: it must be one of ${[...VIEWS.keys()].join(", ")}.`);
   if (asked.range && !RANGES.has(asked.range)) throw new Refusal(`range: it must be one of ${[...RANGES.keys()].join(", ")}.`);
   if (asked.retried && asked.retried !== "no") throw new Refusal("retried: it must be no, or be left out.");
+  if (asked.members && asked.members !== "yes") throw new Refusal("members: it must be yes, or be left out.");
   endedWithin(asked); // Refuses a bad time before anything is drawn from it.
   const ended = "outcome" in view.query;
   const selection = new Selection(draw);
   const pauses = new Pauses(signal);
-  let found, retries, queues = [], pages = 1;
+  let found, retries, group, listed, queues = [], pages = 1;
 
   async function apply(participle, act) {
     const names = new Map(found.items.map(request => [request.uuid, h("div", { class: "chips" }, anchor(request), aboutOf(request))]));
@@ -89,10 +95,11 @@ export async function failuresPage(main, signal, parameters) {
   }
 
   function draw() {
-    const body = found ? [table(), !isHeld() && footer(found, () => refresh((pages = found.pages + 1)))] : empty("Loading…");
+    const body = found ? [table(), !isHeld() && footer(found, () => refresh((pages = found.pages + 1)), group && ["oldest", "Newer"])] : empty("Loading…");
     show(main,
       heading("Failures", tabs([...VIEWS].map(([name, each]) => [each.title, link("failures", { ...asked, show: name }), each === view]))),
-      h("div", { class: "card form", "data-key": "filters" }, filters(asked, [...queues, ...(found?.items ?? []).map(each => each.queue)], ended)),
+      group && h("p", { class: "within", "data-key": "group" }, "Members of ", h("a", { href: link(`requests/${group.uuid}`) }, titleOf(group))),
+      (ended || !asked.group) && h("div", { class: "card form", "data-key": "filters" }, filters(asked, [...queues, ...(found?.items ?? []).map(each => each.queue)], ended)),
       found && warningsOf(found),
       selection.results(),
       card(view.title, body,
@@ -102,20 +109,28 @@ export async function failuresPage(main, signal, parameters) {
 
   const isHeld = () => selection.chosen.size > 0 || selection.working;
 
+  // A group is in no queue, so a queue's list has the members themselves.
+  function queryUpTo(to) {
+    if (group) return ended ? view.query : { in_flight: true };
+    return { ...view.query, ...(asked.queue ? { queue: asked.queue } : !asked.members && withoutMembers()), ...(to && { created_before: to }) };
+  }
+
   // While rows are ticked, they keep their places, and only what they say is brought up to date.
   const refresh = refresher(signal, async () => {
-    if (ended && isHeld()) return draw((retries = await latestRetries(signal, found.items)));
+    if (asked.group) group = await read(signal, pathOf(asked.group));
+    // The service goes through all of a group to find a few of its members, so it is asked again only when their count changes.
+    const edition = group?.group && !asked.retried && `${group.group.members[view.query.outcome]} ${pages}`;
+    if (ended && (isHeld() || (edition && edition === listed))) return draw((retries = await latestRetries(signal, found.items)));
     const { from, to } = ended ? boundsOf(asked) : {};
-    const query = { ...view.query, ...(asked.queue && { queue: asked.queue }), ...(to && { created_before: to }) };
     const latest = new Map();
-    const fresh = await find(signal, query, pages, async requests => {
+    const fresh = await find(signal, queryUpTo(to), pages, async requests => {
       const matching = requests.filter(ended ? endedWithin({ from, to }) : hasStumbled);
       for (const entry of await latestRetries(signal, matching)) latest.set(...entry);
       return matching.filter(request => !asked.retried || !latest.has(request.uuid));
-    });
+    }, group && `${pathOf(group.uuid)}/members`);
     await pauses.read(fresh.items);
     if (ended) fresh.items.sort(newestBy("finished"));
-    if (!isHeld()) [found, retries] = [fresh, latest];
+    if (!isHeld()) [found, retries, listed] = [fresh, latest, edition];
     else if (!ended) found.items = found.items.map(old => fresh.items.find(each => each.uuid === old.uuid) ?? { ...old, left: true });
     draw();
   });

@@ -1,6 +1,7 @@
 // The live list. It holds every request in flight, and draws only the newest, so that thousands stay quick.
 
 import { every, read } from "./api.js";
+import { withoutMembers } from "./caller.js";
 import { chart, legend } from "./chart.js";
 import { moreButton } from "./controls.js";
 import { card, choice, empty, h, heading, show, tile } from "./dom.js";
@@ -37,7 +38,8 @@ export function inFlightPage(main, signal, parameters) {
   const queue = parameters.get("queue");
   const scope = queue ? { queue } : {};
   const overview = h("div", { class: "overview" });
-  const query = new URLSearchParams({ in_flight: true, ...scope });
+  // A group is in no queue, so a queue's list has the members themselves.
+  const query = new URLSearchParams({ in_flight: true, ...(queue ? scope : withoutMembers()) });
   const warnings = h("div", { class: "contents" });
   const listing = h("div", {}, empty("Loading…"));
   const status = choice({ "aria-label": "Status", onchange: narrow }, [...STATUSES].map(([name, { label }]) => [name, label]), parameters.get("status"));

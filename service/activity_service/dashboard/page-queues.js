@@ -3,7 +3,7 @@
 import { ensure, every, list, read, refresher, segment } from "./api.js";
 import { moreButton, toggle } from "./controls.js";
 import { empty, h, heading, listing, show } from "./dom.js";
-import { count, link, span } from "./format.js";
+import { count, link, plural, span } from "./format.js";
 import { boundsOf, listOf } from "./periods.js";
 import { badge } from "./requests.js";
 
@@ -22,6 +22,8 @@ const outcome = (heading, name) => figure(heading, queue =>
 const title = queue => [
   h("a", { href: link("outcomes", { queue: queue.name }) }, queue.name), " ",
   queue.paused && badge("waiting", "paused"),
+  queue.max_running && h("div", { class: "small muted" }, `${count(queue.max_running)} at a time`),
+  queue.rate && h("div", { class: "small muted" }, `${plural(queue.rate.claims, "claim")} in ${count(queue.rate.per)} s`),
 ];
 
 async function describe(signal, name) {

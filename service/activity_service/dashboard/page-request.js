@@ -1,18 +1,20 @@
 // One request, live: its facts, attempts, timeline, data, keys and related requests.
 
 import { canRetry, cancel, confirmCancel, latestRetries, pathOf, retryAskingForSecrets } from "./actions.js";
-import { NoAnswer, Refusal, every, list, refresher } from "./api.js";
+import { NoAnswer, Refusal, every, list, peek, refresher } from "./api.js";
 import { attemptList, timeline, traceback } from "./attempts.js";
 import { hasPassed } from "./clock.js";
 import { control } from "./controls.js";
 import { card, empty, h, heading, notify, problem, show } from "./dom.js";
-import { between, count, link, moment, until } from "./format.js";
-import { isBlocked, placesIn, readLine } from "./lines.js";
+import { between, capital, count, link, moment, plural, until } from "./format.js";
+import { GroupView } from "./group.js";
+import { isBlocked, placesIn, readLine, waitOf } from "./lines.js";
 import { Pauses } from "./pauses.js";
-import { chip, errorLine, followRequests, meter, placeLine, requestTable, statusBadge, titleOf } from "./requests.js";
+import { awaited, chip, errorLine, followRequests, meter, placeLine, requestTable, statusBadge, titleOf } from "./requests.js";
 
 const LISTS = { history: 100, keys: 1001, attempts: 20, related: 100 };
-const LINE_SHOWN = 20;
+const WAITERS_SHOWN = 20;
+const LINES = { entity: "The line for its entity", concurrency: "The line for its slot", group: "The line for its group's slots" };
 
 const json = value => h("pre", { tabindex: 0 }, JSON.stringify(value, null, 2));
 const editionOf = request => request && `${request.updated} ${request.version} ${request.status}`;
@@ -20,16 +22,25 @@ const time = value => value && moment(value);
 const author = name => name && h("bdi", {}, name);
 const toRequest = (uuid, text = h("code", {}, uuid)) => uuid && h("a", { href: link(`requests/${uuid}`) }, text);
 
-function facts(request, place) {
-  const next = request.next_attempt;
+function placeIn(line, request) {
+  if (line?.wait !== waitOf(request)) return null;
+  const place = placesIn(line).get(request.uuid);
+  return place ? placeLine(place, place.holder && titleOf(place.holder)) : line.more && `Behind more than ${count(line.waiters.length - 1)} others`;
+}
+
+function facts(request, line, parent) {
+  const next = request.next_attempt, slots = request.concurrency;
   const rows = {
     Status: statusBadge(request),
-    Place: place && placeLine(place, place.holder && titleOf(place.holder)),
-    Progress: meter(request),
+    "Waits for": isBlocked(request) && capital(awaited(request)),
+    Place: placeIn(line, request),
+    Progress: !request.group && meter(request),
+    Group: toRequest(request.parent, parent ? titleOf(parent) : undefined),
     UUID: h("code", {}, request.uuid),
     Task: request.task_id,
     Call: [request.method, request.url].filter(Boolean).join(" "),
     "Exclusive on": request.exclusive,
+    Concurrency: slots && `${count(slots.max)} at a time for each ${[slots.per].flat().join(", ")}`,
     Queue: request.queue && h("a", { href: link("search", { queue: request.queue }) }, request.queue),
     Attempts: request.queue && `${request.attempt} of ${request.max_attempts}`,
     "Next attempt": next && (hasPassed(next) ? `Due since ${time(next)}` : `In ${until(next)}, at ${time(next)}`),
@@ -70,15 +81,15 @@ const refused = error => error &&
 
 const pausedNote = () => problem(["Its queue is paused, so no worker takes it. ", h("a", { href: link("queues") }, "Open the queues")], "waiting");
 
-const lineCard = line => card("The line for its entity", [
-  requestTable(line.slice(0, LINE_SHOWN)),
-  line.length > LINE_SHOWN && h("p", { class: "note" }, `And ${count(line.length - LINE_SHOWN)} more.`),
-]);
+const lineCard = ({ wait, holders, waiters, more }) => waiters.length > 0 && card(LINES[wait], [
+  requestTable([...holders, ...waiters.slice(0, WAITERS_SHOWN).map((each, at) => ({ ...each, place: { number: at + 1 } }))]),
+  (more || waiters.length > WAITERS_SHOWN) && h("p", { class: "note" }, more ? "More wait behind these." : `And ${count(waiters.length - WAITERS_SHOWN)} more.`),
+], h("span", { class: "muted" }, `${plural(holders.length, "holder")}, then those who wait`));
 
 export function requestPage(main, signal, _, uuid) {
-  const lists = { history: [], keys: [], attempts: [], related: [], line: [] };
+  const lists = { history: [], keys: [], attempts: [], related: [] };
   const pauses = new Pauses(signal);
-  let request, listed, retry, refusal, synced = false;
+  let request, line, parent, group, listed, retry, refusal, synced = false;
 
   async function onRetry() {
     try {
@@ -101,23 +112,26 @@ export function requestPage(main, signal, _, uuid) {
     if (!request) return show(main, heading("Request"), h("div", { class: "card" }, empty(`There is no request ${uuid}.`)));
     const parts = { Result: request.result, Data: request.data, Headers: request.headers, Body: request.body };
     show(main,
-      heading(titleOf(request),
-        !request.outcome && control({ class: "danger", "data-key": "cancel" }, "Cancel request", onCancel),
-        canRetry(request) && retry === null && control({ class: "primary", "data-key": "retry" }, "Retry", onRetry)),
+      heading(titleOf(request), h("div", { class: "actions" },
+        group?.controls(request),
+        !request.outcome && control({ class: "danger", "data-key": "cancel" }, group ? "Cancel group" : "Cancel request", onCancel),
+        canRetry(request) && retry === null && control({ class: "primary", "data-key": "retry" }, "Retry", onRetry))),
       retried(retry) || refused(refusal),
       pauses.holds(request) && pausedNote(),
       failure(request, lists.attempts),
       request.warnings.map(warning => problem(warning, "waiting")),
+      group?.sections(request),
       lists.attempts.length > 0 && card("Attempts", attemptList(lists.attempts, request)),
       h("div", { class: "columns", "data-key": "columns" },
         h("div", { class: "stack" },
-          card("Overview", facts(request, isBlocked(request) && placesIn(lists.line).get(request.uuid))),
+          card("Overview", facts(request, line, parent)),
           Object.entries(parts).map(([title, value]) => value !== null && card(title, json(value)))),
         h("div", { class: "stack" },
           card("Timeline", timeline(request, lists.history, lists.attempts)),
           card("Keys", h("div", { class: "keys" }, lists.keys.map(keyChips))))),
-      !request.outcome && lists.line.length > 1 && lineCard(lists.line),
+      !request.outcome && line && lineCard(line),
       lists.related.length > 0 && card("Related requests", requestTable(lists.related)));
+    group?.paint();
   }
 
   // Related requests, its retry, the line and a pause change with no event here, and so does an attempt whose lease runs out.
@@ -128,7 +142,8 @@ export function requestPage(main, signal, _, uuid) {
     const load = async name => [name, (await list(signal, `${pathOf(current.uuid)}/${name}`, LISTS[name])).items];
     try {
       Object.assign(lists, Object.fromEntries(await Promise.all(names.map(load))));
-      lists.line = current.exclusive && !current.outcome ? await readLine(signal, current.uuid) : [];
+      line = !current.outcome && (current.exclusive || current.concurrency || isBlocked(current)) ? await readLine(signal, current) : null;
+      if (current.parent && parent === undefined) parent = await peek(pathOf(current.parent));
       const before = retry, latest = await latestRetries(signal, [current]);
       if (retry === before) retry = latest.get(current.uuid) ?? null; // Else one was made here during the reading.
       await pauses.read([current]);
@@ -139,11 +154,17 @@ export function requestPage(main, signal, _, uuid) {
   });
 
   function onChange([current]) {
-    const changed = editionOf(current) !== editionOf(request);
+    // A group changes every second, so its lists wait for their next turn.
+    const changed = group ? current?.status !== request?.status : editionOf(current) !== editionOf(request);
+    if (current?.created !== request?.created) group = current?.group && new GroupView(signal, current);
     [request, synced] = [current, true];
     draw();
     if (changed) refresh();
   }
 
-  return Promise.all([followRequests(signal, `request:${uuid}`, onChange), every(signal, 3000, refresh)]);
+  return Promise.all([
+    followRequests(signal, `request:${uuid}`, onChange),
+    every(signal, 3000, refresh),
+    every(signal, 200, async () => (await group?.refresh()) && draw()),
+  ]);
 }

@@ -3,7 +3,8 @@
 import { every, follow } from "./api.js";
 import { hasPassed } from "./clock.js";
 import { h, listing } from "./dom.js";
-import { age, count, link, moment, until } from "./format.js";
+import { age, count, link, moment, plural, until } from "./format.js";
+import { waitOf } from "./lines.js";
 
 const MOST_CHIPS = 4;
 
@@ -47,7 +48,32 @@ export const anchor = request => h("a", { class: "name", href: link(`requests/${
 
 export const when = (time, suffix) => h("time", { title: moment(time) }, age(time), suffix);
 
+export const isHeld = ({ group, outcome }) => group?.max_running === 0 && !group.stopping && !outcome;
+
+// What is left of the bar stands for the members in flight. One failure among thousands still gets a sliver.
+export function groupBar({ group: { members }, progress }) {
+  const shares = ["succeeded", "failed", "canceled", "in_flight"].filter(name => members[name])
+    .map(name => ({ name, width: Math.max(members[name], members.total / 80) }));
+  const words = shares.map(({ name }) => `${count(members[name])} ${name.replace("_", " ")}`).join(", ") || "No members";
+  let x = 0;
+  const parts = shares.map(({ name, width }) => h("rect", { class: name.replace("_", "-"), x: (x += width) - width, width, height: 1 }));
+  return h("div", { class: "meter" },
+    h("svg", { class: "bar", viewBox: `0 0 ${x || 1} 1`, preserveAspectRatio: "none", role: "img" }, h("title", {}, words), parts),
+    h("span", {}, `${Math.floor(progress ?? 0)}%`));
+}
+
+function groupChips(request) {
+  const { members, stopping } = request.group;
+  const toned = (tone, text, href) => h(href ? "a" : "span", { class: `chip toned ${tone}`, href }, text);
+  return [
+    chip("group", plural(members.total, "member")),
+    members.failed > 0 && toned("failed", `${count(members.failed)} failed`, link("failures", { group: request.uuid })),
+    stopping ? toned("failed", "stopping") : isHeld(request) && toned("waiting", "held"),
+  ];
+}
+
 export function meter(request) {
+  if (request.group) return groupBar(request);
   const done = request.outcome === "succeeded" ? 100 : request.progress;
   return done != null && h("div", { class: `meter ${request.status}` },
     h("progress", { max: 100, value: done, "aria-label": "Progress" }), h("span", {}, `${Math.round(done)}%`));
@@ -87,6 +113,7 @@ export function aboutOf(request) {
   const chips = subjectsOf(request).slice(0, MOST_CHIPS)
     .map(({ path, text, query }) => chip(path.split(".").pop(), text, link("search", query)));
   if (request.queue) chips.push(chip("queue", request.queue, link("search", { queue: request.queue })));
+  if (request.group) chips.push(groupChips(request));
   return chips.length > 0 && h("div", { class: "chips" }, chips);
 }
 
@@ -96,9 +123,16 @@ const withError = request =>
 export const placeLine = ({ number, holder }, text = "the holder") =>
   [`Number ${count(number)} in line`, holder && [", after ", h("a", { href: link(`requests/${holder.uuid}`) }, text)]];
 
+export function awaited(request) {
+  if (waitOf(request) === "concurrency") return `a slot (${[request.concurrency.per].flat().join(", ")})`;
+  return { entity: "its entity", group: "a group slot" }[waitOf(request)];
+}
+
+export const waitLine = request => awaited(request) && `Waits for ${awaited(request)}`;
+
 // A page that knows a blocked request's `place`, or that its queue is `paused`, adds that to the request.
 function progress(request) {
-  const note = request.place ? placeLine(request.place) : isDelayed(request) && `Due in ${until(request.next_attempt)}`;
+  const note = request.place ? placeLine(request.place) : waitLine(request) || (isDelayed(request) && `Due in ${until(request.next_attempt)}`);
   const pause = request.paused && h("a", { class: "small toned waiting line", href: link("queues") }, "Its queue is paused");
   return [note ? h("span", { class: "small muted" }, note) : meter(request), pause];
 }
