@@ -31,7 +31,7 @@ class AuditedEngine(Engine):
         self._records = {}
         self._holders = {}
         self._entries = {}
-        self.read_through = {}
+        self._read_through = {}
         self._lost = set()
         self._deleted = {}
         self._shard_of = {}
@@ -49,7 +49,7 @@ class AuditedEngine(Engine):
             self.commits.setdefault(*key, []).append((self._clock(), values["version"], record))
             self._check_entry(*key, values["write_id"], values["stamp"])
         elif table is SHARD_LEASE and outcome is Swap.APPLIED:
-            self.read_through[key[0]] = json.loads(values["checkpoints"]).get("journal", 0)
+            self._read_through[key[0]] = json.loads(values["checkpoints"]).get("journal", 0)
             self._check_timers(*key)
         return outcome
 
@@ -118,7 +118,7 @@ class AuditedEngine(Engine):
 
     def _check_entry(self, uuid, write_id, stamp):
         """A fence has no entry. A wrong clock does put readers ahead of writers, and they go back afterwards."""
-        read_through = self.read_through.get(self._entries.get((stamp, write_id)), 0)
+        read_through = self._read_through.get(self._entries.get((stamp, write_id)), 0)
         if stamp <= read_through and not self._history.had_wrong_clock:
             self._report(NONE_BEHIND_THE_READER, f"{uuid} was committed at {stamp}, behind {read_through}")
 
@@ -138,10 +138,10 @@ class AuditedEngine(Engine):
                 del self._untimed[identity]
                 continue
             subject = stored_as(identity[0], delivery["request"]["uuid"])
-            if self._shard_of[subject, event] == shard and event <= self.read_through[shard]:
+            if self._shard_of[subject, event] == shard and event <= self._read_through[shard]:
                 del self._untimed[identity]
                 if not self._history.had_wrong_clock:
-                    self._report(TIMED_BY_THE_READER, f"{identity} has none, behind {self.read_through[shard]}")
+                    self._report(TIMED_BY_THE_READER, f"{identity} has none, behind {self._read_through[shard]}")
 
     def _keys_due(self, uuid):
         record = self._records.get(uuid)

@@ -185,11 +185,10 @@ class SimulatedCluster(Stage):
                 if random.random() < 0.5:  # It wakes after the others have had time to sweep.
                     self.freeze(victim, random.uniform(4, 12))
                 met[Fault.HOURS_SKIPPED] += 1
-                ahead = [position for position in self.engine.read_through.values() if position > self.clock()]
+                # A fast follower may be frozen early in its leap. When it wakes, its position is no longer ahead.
+                if any(each.clock_error > 0 and self._loop.is_frozen(each) for each in self._instances):
+                    self._excuse(self._fast_since, self.clock() + self.history.skew)
                 self._skip(random.choice((35 * _MINUTE, 35 * _MINUTE, 2 * _HOUR)))
-                # A fast follower may have gone only a part of its lead, and the time may now have caught up with that.
-                if overtaken := [position for position in ahead if position < self.clock()]:
-                    self._excuse(self._fast_since, max(overtaken))
 
     def freeze(self, instance, seconds):
         if self._loop.freeze(instance):

@@ -51,10 +51,13 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def freeze(self, process):
         """As SIGSTOP does. False if it is frozen already."""
-        if process in self._ready.frozen:
+        if self.is_frozen(process):
             return False
         self._ready.frozen[process] = []
         return True
+
+    def is_frozen(self, process):
+        return process in self._ready.frozen
 
     def thaw(self, process):
         self._ready.extend(self._ready.frozen.pop(process))
