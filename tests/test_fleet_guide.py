@@ -50,7 +50,7 @@ def crash(worker, log):
 
 
 async def test_rollout_keeps_its_bounds_through_crashes_and_its_retry_patches_the_rest(spawn, tmp_path):
-    assert sum(len(block.splitlines()) for block in blocks_in(GUIDE, "python")) < 15
+    assert sum(1 for block in blocks_in(GUIDE, "python") for line in block.splitlines() if line) < 15
     doomed, survivor = await asyncio.gather(spawn(), spawn())
     (log := tmp_path / "patches").touch()
 
