@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar, copy_context
 from typing import NamedTuple
 
+from activity_service.traces import Trace
+
 SERVICE = "service"
 
 
@@ -13,6 +15,8 @@ class Actor(NamedTuple):
     peer: str | None = None
     verb: str | None = None
     """What the audit calls its changes, where they don't show that themselves."""
+    trace: Trace | None = None
+    """Of the call. The requests that it makes keep this."""
 
 
 _ACTOR: ContextVar[Actor | None] = ContextVar("actor", default=None)
@@ -35,6 +39,11 @@ def acting(actor: Actor | None) -> Iterator[None]:
 def doing(verb: str) -> AbstractContextManager[None]:
     actor = current_actor()
     return acting(actor and actor._replace(verb=verb))
+
+
+def current_trace() -> Trace | None:
+    actor = current_actor()
+    return actor.trace if actor else None
 
 
 def context_for(actor: Actor | None) -> Context:

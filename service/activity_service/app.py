@@ -26,6 +26,7 @@ from activity_service.queues.control_routes import ControlRoutes
 from activity_service.queues.retry_routes import RetryRoutes
 from activity_service.queues.routes import QueueRoutes
 from activity_service.queues.trigger_routes import TriggerRoutes
+from activity_service.request_logs.routes import LogRoutes
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
@@ -38,6 +39,7 @@ from activity_service.times import Clock, system_clock
 from activity_service.tracking.api.batches import BatchRoutes
 from activity_service.tracking.api.operations import OperationRoutes
 from activity_service.tracking.api.routes import TrackingRoutes
+from activity_service.tracking.api.search import SearchRoutes
 from activity_service.users.routes import UserRoutes
 from activity_service.web import cors, openapi
 from activity_service.web.access import Access
@@ -127,6 +129,8 @@ def _route_groups(features: Features, guard: Guard) -> list[object]:
         TrackingRoutes(features.tracker, features.finder, features.waiter),
         BatchRoutes(runtime, features.tracker),
         OperationRoutes(features.tracker),
+        SearchRoutes(features.searcher),
+        LogRoutes(runtime, features.tracker, features.logs, features.changes, features.appends),
         GroupRoutes(runtime, features.tracker, features.groups.roll, features.deadlines),
         QueueRoutes(features.claims, features.tracker.catalog),
         ControlRoutes(features.claims.pauses, features.claims.limits, features.depths, features.retries),

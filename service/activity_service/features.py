@@ -25,6 +25,8 @@ from activity_service.queues.retries import Retries
 from activity_service.queues.schedules import Schedules
 from activity_service.queues.tables import TRIGGER, TRIGGER_INDEX
 from activity_service.queues.triggers import Triggers
+from activity_service.request_logs.logs import Logs
+from activity_service.request_logs.tables import CHUNK_SIZES, LOG_KEYS
 from activity_service.runtime import Runtime
 from activity_service.statistics.reports import Reports
 from activity_service.store import Row, Table
@@ -35,6 +37,7 @@ from activity_service.tracking.index.effects import rebuild_of
 from activity_service.tracking.index.repair import Repair
 from activity_service.tracking.index.retire import Retiring
 from activity_service.tracking.search.finder import Finder
+from activity_service.tracking.search.newest import Searcher
 from activity_service.tracking.tables import ENTITY_LOCK, INDEX_DAY, INDEX_NAME, REQUEST, REQUEST_INDEX, SLOTS
 from activity_service.tracking.tracker import Tracker
 from activity_service.tracking.waiting import Waiter
@@ -61,7 +64,10 @@ class Features:
         self.repair = Repair(runtime, tracker.ledger, tracker.lines)
         journal.settlers[runtime.namespace, notes.KIND] = self.repair.settle
         self.finder = Finder(runtime, tracker, self.repair, deadlines)
-        changes = Changes(runtime, tail, tracker.ledger)
+        self.searcher = Searcher(runtime, self.finder, tracker.ledger)
+        self.changes = changes = Changes(runtime, tail, tracker.ledger)
+        self.logs = Logs(runtime, journal, tracker.ledger)
+        self.appends = Changes(runtime, tail, self.logs.ledger)
         self.waiter = Waiter(runtime, tracker, changes)
 
         self.users = Users(runtime, journal)
@@ -109,6 +115,7 @@ class Features:
             *self.notifications.stages,
             Stage(SLOTS, self.tracker.slots.advance_all, PAGE),
             *self.groups.stages,
+            *(Stage(table, partial(self.logs.sweep, table)) for table in (LOG_KEYS, CHUNK_SIZES)),
         ]
 
     async def _mend_listed(self, rows: Sequence[Row]) -> int:

@@ -145,13 +145,13 @@ class Runtime:
         made: T = self._shared[make]
         return made
 
-    @property
-    def keeps_authors(self) -> bool:
-        return self.whole.format >= RELEASE_1_2
+    def is_in_format(self, needed: int) -> bool:
+        """For what is only nice to have. Anything else calls `require_format`."""
+        return self.whole.format >= needed
 
     def author(self, actor: Actor | None) -> str | None:
         """Who a record says made a change."""
-        return (actor.name if actor else SERVICE) if self.has_keys and self.keeps_authors else None
+        return (actor.name if actor else SERVICE) if self.has_keys and self.is_in_format(RELEASE_1_2) else None
 
     def token(self, size: int = 8) -> str:
         return self.random.randbytes(size).hex()

@@ -75,6 +75,8 @@ class Settings:
 
     redact_urls: bool = setting(False, "Also keep tokens and signatures in tracked URLs out of the store.")
     default_ttl: int = setting(30 * 86400, "Seconds to keep a complete request; 0 keeps it.", within=(0, MAX_TTL))
+    request_log_size: int = setting(14, "MiB of its latest lines that a request's log keeps.", within=(1, 64))
+    trace_url: str = setting("", "Where the dashboard links a trace: a URL with {trace_id} in it.")
     connection_ttl: int = setting(86400, "Seconds to keep an ended connection or subscription.", within=(1, MAX_TTL))
     followers: bool = setting(True, "Run the journal's followers in this process.")
     settle_time: float = setting(5.0, "Seconds that a write may take to reach its commit.", within=(0.1, 60))
@@ -115,6 +117,8 @@ class Settings:
             raise refusal("oidc_audience", f"and {flag('oidc_issuer')} go together; set both, or neither")
         if self.oidc_issuer and not is_private_channel(self.oidc_issuer):
             raise refusal("oidc_issuer", "must be an https URL, unless it is on this machine")
+        if self.trace_url and not re.fullmatch(r"https?://\S*\{trace_id}\S*", self.trace_url):
+            raise refusal("trace_url", "must be an http or https URL with {trace_id} in it")
         self.origins()
         self.retry_pauses()
         self.denied_networks()

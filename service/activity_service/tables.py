@@ -7,6 +7,7 @@ from activity_service.journal import tables as journal
 from activity_service.live import tables as live
 from activity_service.notifications import tables as notifications
 from activity_service.queues import tables as queues
+from activity_service.request_logs import tables as request_logs
 from activity_service.statistics import tables as statistics
 from activity_service.store.namespaced import LISTED
 from activity_service.tracking import tables as tracking
@@ -21,6 +22,7 @@ TABLES = (
     *users.TABLES,
     *queues.TABLES,
     *groups.TABLES,
+    *request_logs.TABLES,
     *statistics.TABLES,
     *feeds.TABLES,
     *notifications.TABLES,

@@ -37,6 +37,7 @@ class Route:
         values |= {"uuid": uuid, "secret": items.hook_secret, "format": "json", "id": next(chosen, name)}
         query = {
             "GET /v1/requests": {"server": name},
+            "GET /v1/search": {"text": name},
             "GET /v1/retries": {"of": items.canceled},
             "GET /v1/users": {"email": f"{name}@example.org"},
             "GET /v1/connections": {"user": name},

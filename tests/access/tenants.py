@@ -144,6 +144,7 @@ class Tenant:
             )
         )
         items.lease_token = await self._claim(name)
+        answer(await api.post(f"/v1/requests/{items.job}/log", json={"lines": [mark]}))
         behind = {"exclusive": "server", "data": data | {"foreignKeys": ["parent"], "parent": items.job}}
         answer(await api.post("/v1/requests?on_conflict=wait", json=behind | {"display_message": mark}), 201)
         await create(api, uuid=items.canceled, **job)

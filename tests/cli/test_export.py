@@ -56,6 +56,8 @@ async def test_everything_durable_moves_and_works_as_before(cli, serve, store, s
         "gap",
         "member",
         "limit",
+        "log",
+        "log_chunk",
         "key",
         "role",
         "signing_secret",

@@ -22,6 +22,7 @@ NEW_CALLS = [
     ("POST", "/v1/tokens", {"sub": "ann"}),
     ("POST", REQUESTS, {"uuid": (GROUP := fresh()), "group": {}}),
     ("POST", REQUESTS, {"parent": GROUP}),
+    ("POST", f"{REQUESTS}/{GROUP}/log", {"lines": ["new"]}),
     ("POST", REQUESTS, SLOTTED := {"queue": "new", "concurrency": {"per": "a", "max": 1}, "data": {"a": 1}}),
     ("PUT", "/v1/triggers/slotted", {"request": SLOTTED}),
     ("PUT", "/v1/queues/new", {"max_running": 1}),

@@ -27,7 +27,7 @@ from activity_service.web.tokens import MAX_FIELDS
 
 _DEFAULT_TTL, _LONGEST_TTL = 3600, 86400
 _DEFAULT_FIELDS = ("state", "status", "progress", "display_message", "outcome", "result", "error.code")
-_SHOWABLE = frozenset(Request().dump_fields).difference(AUTHORS)
+_SHOWABLE = frozenset((*Request().dump_fields, "log")).difference(AUTHORS)
 _NO_STORE = {"Cache-Control": "no-store"}
 _LONGEST_TOKEN = 8000  # What a header holds.
 
@@ -36,6 +36,7 @@ class Me(Shape):
     name = Text("As in `created_by`. Null on a service without keys.")
     scopes = many(fields.String(), "In the URL's namespace.", required=True)
     namespaces = many(fields.String(), "Those in which the caller has a scope.", required=True)
+    trace_url = Text("The setting `--trace-url`, if it is set.")
 
 
 class TokenTerms(Shape):
@@ -74,7 +75,8 @@ class CallerRoutes:
         """Who is calling, and what may they do?"""
         scopes = [scope for scope in SCOPES if scope in call.caller.scopes]
         namespaces = await self._guard.namespaces_of(call.caller, call.namespace)
-        return reply({"name": call.caller.name, "scopes": scopes, "namespaces": namespaces}, headers=_NO_STORE)
+        link = {"trace_url": url} if (url := self._runtime.settings.trace_url) and scopes else {}
+        return reply({"name": call.caller.name, "scopes": scopes, "namespaces": namespaces, **link}, headers=_NO_STORE)
 
     @Endpoint("POST", "/v1/tokens", (WRITE,), {201: UserToken}, body=TokenTerms)
     async def token(self, call: Call) -> web.Response:

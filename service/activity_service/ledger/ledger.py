@@ -21,6 +21,7 @@ from activity_service.ledger.rows import RowReader
 from activity_service.memory.budgets import Account
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Swap
+from activity_service.store.formats import RELEASE_1_2
 from activity_service.times import SECOND
 
 T = TypeVar("T")
@@ -164,7 +165,7 @@ class Ledger(RowReader[T]):
     def _actions(self, subject: str, changes: list[Change[T]], answers: list[Step[T] | Problem]) -> Actions:
         runtime, actions = self._runtime, Actions()
         for change, step in zip(changes, answers, strict=True):
-            actor = change.actor if runtime.keeps_authors else None
+            actor = change.actor if runtime.is_in_format(RELEASE_1_2) else None
             if (
                 actor
                 and isinstance(step, Step)

@@ -21,6 +21,7 @@ from activity_service.notifications.tables import DELIVERY, DELIVERY_TIMER
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Key, Put, Row
 from activity_service.times import DAY, HOUR, SECOND, micros
+from activity_service.traces import Trace
 
 PENDING, DELIVERED, FAILED = STATUSES = ("pending", "delivered", "failed")
 LISTED_FOR = 7 * DAY
@@ -40,6 +41,7 @@ class Summary(Struct, frozen=True, omit_defaults=True):
     finished: int | None = None
     outcome: str | None = None
     error: JsonObject | None = None
+    trace: Trace | None = None
 
 
 class Delivery(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -93,7 +95,7 @@ def delivery_id(webhook: str, event: str, stamp: int) -> str:
 
 def draft_of(event: Event) -> Draft:
     told = event.milestone
-    summary = Summary(event.uuid, event.created, told.started, told.finished, event.outcome, told.error)
+    summary = Summary(event.uuid, event.created, told.started, told.finished, event.outcome, told.error, told.trace)
     return Draft(event.id, event.stamp, event.type, summary)
 
 

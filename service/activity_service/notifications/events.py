@@ -10,7 +10,7 @@ from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
 from activity_service.tracking.index.declared import Indexing
 from activity_service.tracking.index.definitions import STATE, definition_named
-from activity_service.tracking.index.keys import UNSUCCESSFUL, Keying
+from activity_service.tracking.index.keys import TASK, UNSUCCESSFUL, Keying
 from activity_service.tracking.notes import CREATED, KIND, Milestone, read_note
 from activity_service.tracking.record import COMPLETE, INITIATED, OUTCOMES, SUCCEEDED
 from activity_service.tracking.search.labels import labels_asked, labels_of
@@ -46,6 +46,10 @@ class Event:
     @property
     def queue(self) -> str | None:
         return self.milestone.queue
+
+    @property
+    def task_key(self) -> str | None:
+        return next(iter(self.keying.texts.get(TASK, ())), None)
 
     @property
     def outcome(self) -> str | None:

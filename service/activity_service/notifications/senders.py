@@ -78,9 +78,9 @@ class Senders:
 
     async def post(self, hook: Webhook, delivery: Delivery, seconds: float) -> Result:
         body, now = await self._bodies.of(delivery), self._runtime.clock()
-        return await self.poster.post(
-            hook.url or "", headers_of(delivery.id, body, hook.secrets(now), now), body, seconds
-        )
+        trace = delivery.request.trace if delivery.request else None
+        headers = headers_of(delivery.id, body, hook.secrets(now), now) | (trace.headers if trace else {})
+        return await self.poster.post(hook.url or "", headers, body, seconds)
 
     def _spawn(self, share: SenderShare, identity: str, sending: Coroutine[Any, Any, None]) -> None:
         def ended(_: object) -> None:

@@ -47,7 +47,8 @@ class Retries:
             return made, False
         try:
             terms, wait = await self._terms(original, secrets)
-            return await self._tracker.create(terms | {"uuid": successor, "retry_of": uuid}, wait=wait)
+            own = {"uuid": successor, "retry_of": uuid, "trace": original.trace}
+            return await self._tracker.create(terms | own, wait=wait)
         except Conflict as conflict:
             if conflict.code == "uuid_in_use":
                 return await self._tracker.read(successor), False

@@ -4,7 +4,7 @@ import hmac
 
 from msgspec.structs import replace
 
-from activity_service.actors import Actor, doing
+from activity_service.actors import Actor, current_trace, doing
 from activity_service.errors import Conflict, NoSuchHook
 from activity_service.journal.log import Journal
 from activity_service.jsontext import JsonObject
@@ -92,7 +92,7 @@ class Triggers(Named[Trigger]):
 
 
 def actor_of(trigger: Trigger, peer: str | None = None) -> Actor:
-    return Actor(f"trigger:{trigger.name}", peer)
+    return Actor(f"trigger:{trigger.name}", peer, trace=current_trace())
 
 
 def run_of(trigger: Trigger, how: str = MANUAL) -> JsonObject:

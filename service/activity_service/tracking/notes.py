@@ -11,6 +11,7 @@ from activity_service.followers.followers import skipping
 from activity_service.journal.log import Entry
 from activity_service.jsontext import JsonObject
 from activity_service.ledger.kinds import Step
+from activity_service.traces import Trace
 from activity_service.tracking.index.keys import Keying, keying_of, slots_of
 from activity_service.tracking.record import CANCELED, Record
 
@@ -40,6 +41,7 @@ class Milestone(Struct, frozen=True, omit_defaults=True):
 
     first_version: int | None = None
     """Only with an activity."""
+    trace: Trace | None = None
 
     def is_about(self, record: Record, stamp: int) -> bool:
         """Or is the record a later request under that uuid? One swap may delete a request and make the next."""
@@ -142,7 +144,7 @@ def _milestone(record: Record, event: str, duration: int) -> Milestone:
     typed = {name: list(each) for name, each in values if any(type(value) is not str for value in each)}
     times = record.started, record.finished
     milestone = Milestone(event, duration, record.queue, record.activity, gist, *times, _short(record.error), typed)
-    return replace(milestone, first_version=_first_version(record)) if record.activity else milestone
+    return replace(milestone, first_version=_first_version(record) if record.activity else None, trace=record.trace)
 
 
 def _first_version(record: Record) -> int | None:

@@ -6,7 +6,9 @@ from msgspec import Struct
 
 from activity_service.jsontext import Json, JsonObject
 from activity_service.times import LATEST, SECOND
+from activity_service.traces import Trace
 from activity_service.tracking.index.declared import Indexing, index
+from activity_service.tracking.index.key_text import task_text
 
 INITIATED, IN_PROGRESS, COMPLETE = STATES = (0, 1, 2)
 SUCCEEDED, FAILED, CANCELED = OUTCOMES = ("succeeded", "failed", "canceled")
@@ -203,6 +205,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     trigger: JsonObject | None = None
     activity: JsonObject | None = None
     retry_of: str | None = None
+    trace: Trace | None = None
     created_by: str | None = None
     ended_by: str | None = None
     digest: str = ""
@@ -233,6 +236,10 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     @property
     def parent(self) -> str | None:
         return self.membership.parent if self.membership else None
+
+    @property
+    def task_key(self) -> str | None:
+        return None if self.task_id is None else task_text(self.task_id)
 
     @property
     def seal_by(self) -> int | None:

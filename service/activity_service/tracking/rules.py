@@ -50,7 +50,7 @@ class NotItsTurn(Conflict):
 
 def digest_of(sent: JsonObject) -> str:
     """What makes a POST the same POST. A field that is null says nothing, so it counts as absent."""
-    content = {name: value for name, value in sent.items() if value is not None and name != "uuid"}
+    content = {name: value for name, value in sent.items() if value is not None and name not in ("uuid", "trace")}
     if "secrets" in content:
         content["secrets"] = sorted(content["secrets"])  # The digest outlives them, and must not help to guess one.
     if "group" in content:
@@ -68,7 +68,7 @@ def create(uuid: str, sent: JsonObject, now: int, default_ttl: int) -> Record:
         data[LAST_UPDATED] = format_time(now)
     fields: JsonObject = {"ttl": default_ttl} | _replacements(sent, None, now)
     created = now if sent.get("created") is None else sent["created"]
-    fields |= {name: sent.get(name) for name in ("exclusive", "trigger", "activity", "retry_of")}
+    fields |= {name: sent.get(name) for name in ("exclusive", "trigger", "activity", "retry_of", "trace")}
     fields |= {
         "group": grouping.begin(sent),
         "concurrency": Concurrency(**sent["concurrency"]) if per else None,

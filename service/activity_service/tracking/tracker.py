@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from activity_service.actors import current_trace
 from activity_service.errors import Conflict, Invalid, Unavailable
 from activity_service.journal.log import Journal
 from activity_service.jsontext import JsonObject
@@ -76,6 +77,8 @@ class Tracker(Named[Record]):
 
     def draft(self, sent: JsonObject, *, wait: bool = False) -> Draft:
         clean = self._redact(sent)
+        if (trace := current_trace()) and self._runtime.is_in_format(RELEASE_1_2):
+            clean["trace"] = trace
         uuid = sent.get("uuid") or str(uuids.UUID(bytes=self._runtime.random.randbytes(16), version=4))
         record = rules.create(uuid, clean, self._runtime.clock(), self._runtime.settings.default_ttl)
         if wait and record.exclusive:
@@ -107,10 +110,10 @@ class Tracker(Named[Record]):
         """A draft, in its group and in line for its first slot."""
         if not (new.membership or new.concurrency):
             return new
-        membership, concurrency, limited = new.membership, new.concurrency, False
+        membership, concurrency, trace, limited = new.membership, new.concurrency, new.trace, False
         if membership:
             parent = await self._kind.parents.open_to(membership.parent)
-            membership = replace(membership, parent_born=parent.born)
+            membership, trace = replace(membership, parent_born=parent.born), trace or parent.trace
             limited = parent.group is not None and parent.group.max_running is not None
         if (limited or concurrency) and not new.in_flight:
             raise Invalid("state: a request that waits for a slot can't be complete. Post it first, and end it later.")
@@ -118,7 +121,7 @@ class Tracker(Named[Record]):
             membership = replace(membership, place=await self.slots.take_place(group_line(membership.group)))
         if concurrency:
             concurrency = replace(concurrency, place=await self.slots.take_place(lines_of(new)[CONCURRENCY]))
-        placed = replace(new, membership=membership, concurrency=concurrency)
+        placed = replace(new, membership=membership, concurrency=concurrency, trace=trace)
         placed = rules.block_for_slot(placed) or placed
         vars(placed).update(vars(new))
         return placed

@@ -18,12 +18,13 @@ from activity_service.notifications.webhooks import Webhook
 from activity_service.queues.cron import next_tick, require_timezone
 from activity_service.queues.limits import MOST, Limit
 from activity_service.queues.triggers import Trigger
+from activity_service.request_logs.logs import Log
 from activity_service.settings import SCOPES
 from activity_service.times import EARLIEST, LATEST
 from activity_service.tracking.entities.slots import MAX_SLOTS
 from activity_service.tracking.ids import require_uuid
 from activity_service.tracking.index.keys import lines_of
-from activity_service.tracking.record import OUTCOMES, STATES, Record
+from activity_service.tracking.record import OUTCOMES, STATES, Record, uuid_of
 
 
 class _Source(Struct):
@@ -65,6 +66,12 @@ def check_request(record: Record) -> None:
     msgspec.convert(
         {"trigger": record.trigger, "activity": record.activity, "errors": [record.error, *of_work]}, _Parts
     )
+
+
+def check_log(log: Log) -> None:
+    require_uuid(uuid_of(log.life))
+    if not 0 <= log.gap_start <= log.gap_end <= log.in_chunks < 2**53:
+        raise ValueError("its lines' numbers don't fit together")
 
 
 def check_limit(limit: Limit) -> None:

@@ -16,8 +16,7 @@ from activity_service.store.namespaced import DEFAULT, LISTED
 from activity_service.transfer import namespaces
 from activity_service.transfer.envelope import END, FORMAT, WITH_NAMESPACES, End, Envelope, Header
 from activity_service.transfer.formats import version_for
-from activity_service.transfer.requests import Member
-from activity_service.transfer.sections import SECTIONS, rows_of
+from activity_service.transfer.sections import KINDS_WITHIN, SECTIONS, rows_of
 
 
 async def export_to(
@@ -46,7 +45,7 @@ async def _items(service: Service, only: set[str] | None) -> AsyncIterator[tuple
     for kind, section in SECTIONS.items():
         if not (only and section.is_common):
             async for namespace, item in section.items(service, only):
-                yield "member" if isinstance(item, Member) else kind, namespace, item
+                yield KINDS_WITHIN.get(type(item), kind), namespace, item
     kinds = {table.name: kind for kind, section in SECTIONS.items() for table in section.tables(service)}
     async for namespace, row in rows_of(service, LISTED, only):
         if row["kind"] in kinds and (item := SECTIONS[kinds[row["kind"]]].item_of(service.of(namespace), row)):

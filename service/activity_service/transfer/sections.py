@@ -40,10 +40,13 @@ from activity_service.notifications.webhooks import Webhook
 from activity_service.queues.limits import Limit
 from activity_service.queues.pauses import Pause
 from activity_service.queues.triggers import Trigger
+from activity_service.request_logs.lines import Line
+from activity_service.request_logs.logs import Log, chunk_puts, read_lines
+from activity_service.request_logs.tables import CHUNK
 from activity_service.service import Service
 from activity_service.statistics.counts import RESOLUTIONS, Counts, read_counts
 from activity_service.statistics.tables import SHARE, STATISTIC
-from activity_service.store import Key, Listed, Put, Row, Table
+from activity_service.store import Bound, Key, Listed, Put, Row, Table
 from activity_service.store.namespaced import by_namespace, in_namespace
 from activity_service.times import DAY, LATEST
 from activity_service.times import CursorTime as Stamp
@@ -174,6 +177,26 @@ def _resume(features: Features, table: Table, rows: list[Row]) -> Awaitable[None
     tracker, chores = features.tracker, features.groups.chores
     steps = {SLOTS: tracker.slots.advance_all, MEMBER: chores.sweep, REQUEST: chores.sweep_groups}
     return steps.get(table, tracker.lines.advance_all)(rows)
+
+
+class LogChunk(Struct):
+    life: Text
+    before: Annotated[int, Meta(ge=0, lt=2**53)]
+    lines: list[Line]
+
+
+class Logs(Records):
+    """A log's chunks are read for the version that was exported, so that both agree even while it grows."""
+
+    async def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, Any]]:
+        async for namespace, log in super().items(service, only):
+            yield namespace, log
+            rows = service.of(namespace).runtime.store.scan_all(
+                CHUNK, (log.life,), end=Bound((log.in_chunks,)), page=32
+            )
+            async for row in rows:
+                lines = read_lines(row["document"])
+                yield namespace, LogChunk(log.life, row["last"] - len(lines), lines)
 
 
 class Rows(Section[T]):
@@ -320,6 +343,9 @@ def _parsed(row: Row, column: str, into: str) -> Row:
     return row | {into: msgspec.json.decode(row[column])}
 
 
+KINDS_WITHIN: dict[object, str] = {Member: "member", LogChunk: "log_chunk"}
+"""The section before each of these reads them, since that must be done between its own items."""
+
 SECTIONS: dict[str, Section[Any]] = {
     "request": Requests(
         Record,
@@ -332,8 +358,11 @@ SECTIONS: dict[str, Section[Any]] = {
         lambda features: features.tracker.locks,
         checks.check_request,
     ),
-    # The section above reads these, since it must do so half way through its own.
     "member": Rows(Member, [], lambda _: None, _member_puts),
+    "log": Logs(Log, lambda features: features.logs.ledger, lambda log: log.life, check=checks.check_log),
+    "log_chunk": Rows(
+        LogChunk, [], lambda _: None, lambda _, item: list(chunk_puts(item.life, item.before, item.lines))
+    ),
     "user": Records(
         User,
         lambda features: features.users.ledger,

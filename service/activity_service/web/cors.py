@@ -6,7 +6,9 @@ from activity_service.web.access import Access
 
 _PREFLIGHT = {
     "Access-Control-Allow-Methods": "GET, HEAD, POST, PUT, PATCH, DELETE",
-    "Access-Control-Allow-Headers": "Authorization, Content-Type, If-Match, If-None-Match, Last-Event-ID, Lease-Token",
+    "Access-Control-Allow-Headers": (
+        "Authorization, Content-Type, If-Match, If-None-Match, Last-Event-ID, Lease-Token, traceparent, tracestate"
+    ),
     "Access-Control-Max-Age": "600",
 }
 _EXPOSED = "Connection-Id, ETag, Link, Location, Operation-Location, Retry-After"

@@ -21,6 +21,7 @@ from activity_service.names import NAMESPACE
 from activity_service.runtime import Ending, Runtime
 from activity_service.settings import Settings
 from activity_service.store.namespaced import DEFAULT
+from activity_service.traces import Trace, trace_in
 from activity_service.web import cors
 from activity_service.web.access import NOBODY, Access, Caller
 from activity_service.web.admission import Admission, CallerShare
@@ -157,7 +158,7 @@ class Gateway:
                 if caller.credential and time.monotonic() - began > _SLOW_BODY:
                     await self._identify(request, endpoint, doorkeeper)
 
-            with Account(budgets.parsed) as parsed, acting(Actor(caller.name, request.remote)):
+            with Account(budgets.parsed) as parsed, acting(Actor(caller.name, request.remote, trace=_trace(request))):
                 loaded = _read_parameters(request, parameters, endpoint.free_parameters)
                 sent = await read_body(request, body, budgets, parsed, optional=endpoint.body_optional) if body else {}
                 await confirm()
@@ -196,6 +197,11 @@ class Gateway:
         elif endpoint.scopes and endpoint.needs_role:
             caller.require(endpoint.scopes)
         return caller
+
+
+def _trace(request: web.Request) -> Trace | None:
+    parents = request.headers.getall("traceparent", None)
+    return trace_in(parents, request.headers.getall("tracestate", ())) if parents else None
 
 
 def _namespace(request: web.Request) -> str:

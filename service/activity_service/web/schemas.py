@@ -32,7 +32,7 @@ NEVER_NULL = {
     "Trigger": ("name", "version", "enabled", "timezone", "on_conflict", "hook_url"),
     "Webhook": ("name", "version", "events", "enabled", "secret"),
 }
-_AFTER_THE_UPGRADE = ("created_by", "ended_by", "blocked_by", "concurrency", "parent", "group")
+_AFTER_THE_UPGRADE = ("created_by", "ended_by", "trace", "blocked_by", "concurrency", "parent", "group")
 SOMETIMES_ABSENT = {
     "ApiKey": ("secret",),
     "Claimed": _AFTER_THE_UPGRADE,
@@ -40,6 +40,7 @@ SOMETIMES_ABSENT = {
     "Request": _AFTER_THE_UPGRADE,
     "Version": ("by",),
     "BatchResult": ("uuid", "problem"),
+    "Me": ("trace_url",),
     "NamedValue": ("ttl", "expires"),
     "Profile": ("ttl", "expires"),
     "Trigger": ("hook_url",),

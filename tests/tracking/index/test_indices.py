@@ -52,7 +52,7 @@ async def test_part_falls_back_to_the_records_field_unless_prefixed(api):
         assert await find(api, {name: own}) == [record["uuid"]]
         assert await find(api, {f"data.{name}": own}) == []
         await update(api, record, data={name: shadow})
-        assert await find(api, {name: own}) == []
+        assert await find(api, {name: own}) == [record["uuid"]] * (name == "task_id")  # That one needs no index.
         assert await find(api, {name: shadow}) == await find(api, {f"data.{name}": shadow}) == [record["uuid"]]
 
 

@@ -1,5 +1,6 @@
 """The tracker's routes."""
 
+from collections.abc import Container
 from functools import partial
 
 from aiohttp import web
@@ -32,6 +33,7 @@ from activity_service.web.tokens import Token
 
 ALL, ONE = "/v1/requests", "/v1/requests/{uuid}"
 OPERATIONS = "/v1/operations"
+TRACE = {"traceparent": "A W3C trace, which is kept as `trace`.", "tracestate": "It is kept with `traceparent`."}
 LEASE_TOKEN = {"Lease-Token": "The token from the claim, if a worker holds the request."}
 
 
@@ -40,7 +42,7 @@ def reads_request(token: Token, call: Call) -> bool:
 
 
 def _narrows_a_grant(token: Token, call: Call) -> bool:
-    return may_query(token, _query_in(call))
+    return may_query(token, query_in(call))
 
 
 class TrackingRoutes:
@@ -49,7 +51,15 @@ class TrackingRoutes:
         self._finder = finder
         self._waiter = waiter
 
-    @Endpoint("POST", ALL, (WRITE,), {201: Request, 200: Request}, body=Request, parameters=shapes.CreateParameters)
+    @Endpoint(
+        "POST",
+        ALL,
+        (WRITE,),
+        {201: Request, 200: Request},
+        body=Request,
+        parameters=shapes.CreateParameters,
+        headers=TRACE,
+    )
     async def create(self, call: Call) -> web.Response:
         """Track a request.
 
@@ -77,9 +87,9 @@ class TrackingRoutes:
 
         Name the leading parts of an index as parameters, as in `?entity.type=SqlServer&in_flight=true`. A repeated
         parameter means any of its values. `PROPERTY[gte]`, `[gt]`, `[lte]` and `[lt]` bound the last part named.
-        `outcome` and `queue` need no index. `,members=false` leaves out the members of groups.
+        `outcome`, `queue` and `task_id` need no index. `,members=false` leaves out the members of groups.
         """
-        return reply(await list_requests(self._finder, as_granted(_query_in(call), call.caller.token), call))
+        return reply(await list_requests(self._finder, as_granted(query_in(call), call.caller.token), call))
 
     @Endpoint("GET", ONE, (READ,), {200: Request}, parameters=shapes.ReadParameters, token=reads_request)
     async def read(self, call: Call) -> web.Response:
@@ -175,9 +185,9 @@ def lease_token(call: Call) -> str | None:
     return call.request.headers.get("Lease-Token")
 
 
-def _query_in(call: Call) -> Query:
+def query_in(call: Call, options: Container[str] = ()) -> Query:
     pairs = parse_parameters(call.request.rel_url.raw_query_string)
-    return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor"))
+    return parse_query(pair for pair in pairs if pair[0] not in ("limit", "cursor") and pair[0] not in options)
 
 
 def reply_with(call: Call, record: Record) -> web.Response:

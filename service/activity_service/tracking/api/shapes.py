@@ -1,6 +1,7 @@
 """The shapes of the tracker's bodies and parameters, and how a record is shown."""
 
 from marshmallow import ValidationError, fields
+from msgspec.structs import asdict
 
 from activity_service.errors import quoted
 from activity_service.jsontext import Json, JsonObject
@@ -90,6 +91,11 @@ class Group(Shape):
     members = Part(MemberCounts, "At most 2 seconds behind.", dump_only=True, allow_none=False)
 
 
+class Trace(Shape):
+    traceparent = Text("As the header had it.", required=True)
+    tracestate = Text("As the header had it.")
+
+
 class Request(Shape):
     uuid = Uuid("The caller's id for it. One is made if it is absent.")
     task_id = Label("The wrapped API's own id.")
@@ -123,6 +129,7 @@ class Request(Shape):
     blocked_by = Text("What it waits for, while it is blocked.", among=WAITS, dump_only=True)
     next_attempt = Time("From when queued work that no worker holds can be claimed.", dump_only=True)
     retry_of = Text("The uuid of the request that this one retries.", dump_only=True)
+    trace = Part(Trace, "From the `traceparent` of its POST, or else its group's or its original's.", dump_only=True)
     created_by = Text("Who posted it. Null on a service without keys.", dump_only=True)
     ended_by = Text("Who completed it.", dump_only=True)
     updated = Time("When this version was written.", dump_only=True)
@@ -199,6 +206,7 @@ class QueryParameters(PageParameters):
     state = many(fields.String(metadata={"enum": ["0", "1", "2"]}), "Only requests in these states.")
     outcome = many(fields.String(), "Only requests that ended so: succeeded, failed or canceled. It needs no index.")
     queue = many(fields.String(), "Only the work of these queues. It needs no index.")
+    task_id = many(fields.String(), "Only requests with these task ids. It needs no index.")
     in_flight = many(fields.String(metadata={"enum": ["true", "false"]}), "true is states 0 and 1; false is state 2.")
     created_after = many(fields.String(metadata={"format": "date-time"}), "Only requests created after this.")
     created_before = many(fields.String(metadata={"format": "date-time"}), "Only requests created before this.")
@@ -246,6 +254,7 @@ def _show_newer(record: Record) -> JsonObject:
     return {
         "created_by": record.created_by,
         "ended_by": record.ended_by,
+        "trace": record.trace and asdict(record.trace),
         "blocked_by": record.blocked_by,
         "concurrency": concurrency and {"per": concurrency.per, "max": concurrency.max},
         "parent": record.parent,

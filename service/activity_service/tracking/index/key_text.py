@@ -1,5 +1,6 @@
 """Flattens `data` into dot paths, and spells its values as key text."""
 
+import hashlib
 from collections.abc import Iterable
 from decimal import Decimal
 from functools import cached_property
@@ -8,6 +9,7 @@ from activity_service.jsontext import Json, JsonObject
 from activity_service.names import normal as normal
 
 Scalar = str | int | float | bool
+_LONGEST_PLAIN = 200
 
 
 def number(value: int | float) -> Decimal:
@@ -26,6 +28,13 @@ def spell(value: Scalar | Decimal) -> str:
     digits = format(value if isinstance(value, Decimal) else number(value), "f")
     digits = digits.rstrip("0").rstrip(".") if "." in digits else digits
     return "0" if digits == "-0" else digits
+
+
+def task_text(task_id: str) -> str:
+    """A task's id has no limits, so one that is long, or that no key could hold, is keyed by its digest."""
+    text = normal(task_id)
+    is_plain = len(text) <= _LONGEST_PLAIN and "\0" not in text and not text.startswith("#")
+    return text if is_plain else "#" + hashlib.sha256(text.encode()).hexdigest()
 
 
 def flatten(data: JsonObject, paths: Iterable[str]) -> dict[str, list[Json]]:

@@ -35,6 +35,8 @@ GROUP_LINE_PREFIX = LINE_PREFIX + "group:"
 QUEUED, UNSUCCESSFUL = BUILT_IN = (",queued", ",unsuccessful")
 """The indices behind `queue=` and `outcome=`. They have few values, so their keys are spread by uuid."""
 
+TASK = ",task"
+"""The index behind `task_id=`. Its keys stay in state 0 for as long as their request is in flight."""
 _KEY_OVERHEAD = 500
 
 
@@ -75,12 +77,14 @@ def keying_of(record: Record | None) -> Keying | None:
 
 
 def built_in_texts(record: Record) -> dict[str, tuple[str, ...]]:
-    """A success outside a queue has none. It is the common case, and is found through the `state` index."""
+    """A success has no key for its outcome. It is the common case, and is found through the `state` index."""
     texts: dict[str, tuple[str, ...]] = {}
     if record.work:
         texts[QUEUED] = (queued_text(record.work.queue, record.outcome),)
     if record.outcome in (FAILED, CANCELED):
         texts[UNSUCCESSFUL] = (record.outcome,)
+    if (task := record.task_key) is not None:
+        texts[TASK] = (task,)
     return texts
 
 
@@ -198,6 +202,7 @@ def _choices(keying: Keying, name: str) -> list[tuple[str, ...]]:
 
 def _key(uuid: str, keying: Keying, name: str, values: tuple[str, ...], shards: int) -> IndexKey:
     state, text = keying.state, definition_named(name).key_value(values, keying.state)
+    state = INITIATED if name == TASK and state != COMPLETE else state
     shard = shard_of(values if values and name not in BUILT_IN else (uuid,), shards)
     day = day_number(keying.created) if state == COMPLETE else 0
     return IndexKey(name, state, shard, day, text, -keying.created, uuid, keying.expires)

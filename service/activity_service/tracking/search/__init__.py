@@ -1,5 +1,6 @@
 """Queries.
 
 A `query` gets a `plan`, the `scanner` reads its keys, and the `finder` checks each against its request.
-Matching without the index: `labels` for new writes, `grants` for user tokens.
+A search lists them `newest` first. Matching without the index: `filters` for a scan, `labels` for new writes, `grants`
+for user tokens.
 """

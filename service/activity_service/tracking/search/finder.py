@@ -45,7 +45,7 @@ class Finder:
         self._repair = repair
         self._deadlines = deadlines
         self.backfill = Backfill(runtime, rebuild_of(runtime, tracker.ledger, tracker.catalog, is_reserved))
-        self._scanner = Scanner(runtime, tracker.catalog, self.backfill.listed_before)
+        self.scanner = Scanner(runtime, tracker.catalog, self.backfill.listed_before)
 
     async def plan(self, query: Query) -> Plan:
         names = list(query.conditions)
@@ -55,12 +55,16 @@ class Finder:
         members = [MEMBERS] if reads_all and await self._catalog.has_members() else []
         return plan_for(query, [*(coverage if is_declared else names), *members], coverage)
 
-    async def page(self, query: Query, limit: int, after: Position | None = None, most_bytes: int = PAGE_BYTES) -> Page:
-        """It looks one request ahead, so that a cursor never leads to an empty page."""
+    async def prepare(self, query: Query) -> tuple[Plan, tuple[str, ...]]:
+        """Call it before the index is read. It gives the plan, and why the results may be incomplete."""
         if COMPLETE in query.states and (query.states != STATES or "outcome" in query.conditions):
             await self._deadlines.catch_up()
         plan = await self.plan(query)
-        warnings = await self.backfill.warnings() if plan.reads_built_in_keys else ()
+        return plan, await self.backfill.warnings(plan.built_in_indices)
+
+    async def page(self, query: Query, limit: int, after: Position | None = None, most_bytes: int = PAGE_BYTES) -> Page:
+        """It looks one request ahead, so that a cursor never leads to an empty page."""
+        plan, warnings = await self.prepare(query)
         with Account(self._budgets.replies) as account:
             while not (page := await self._fill(plan, limit, after, most_bytes, account)):
                 await account.take(most_bytes)
@@ -90,7 +94,7 @@ class Finder:
         if not plan.query.states or plan.query.first > plan.query.last:
             return
         returned: set[str] = set()
-        async with aclosing(self._scanner.candidates(plan, after, wanted)) as rounds:
+        async with aclosing(self.scanner.candidates(plan, after, wanted)) as rounds:
             async for candidates in rounds:
                 while candidates := [each for each in candidates if each.position.uuid not in returned]:
                     missing = max(min(wanted, _FEWEST_ROWS), wanted - len(returned))

@@ -23,7 +23,7 @@ def may_query(token: Token, query: Query) -> bool:
 
 
 def as_granted(query: Query, token: Token | None) -> Query:
-    """A grant that names `outcome` or `queue` reveals only the requests that declared an index on it."""
+    """A grant that names one of `OWN_FIELDS` reveals only the requests that declared an index on it."""
     if token is None:
         return query
     covering = (granted for granted in granted_queries(token) if _narrows(query, granted))

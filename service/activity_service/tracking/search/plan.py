@@ -139,8 +139,17 @@ class Plan:
     searches: tuple[Search, ...] = ()
 
     @property
-    def reads_built_in_keys(self) -> bool:
-        return any(search.query.built_in_keys() for search in self.searches)
+    def built_in_indices(self) -> set[str]:
+        return {name for search in self.searches for name, _, _ in search.query.built_in_keys()}
+
+    @property
+    def is_newest_first(self) -> bool:
+        return all(each.exact for leg in self.legs() for each in leg)
+
+    def between(self, first: int, last: int) -> "Plan":
+        """For the requests that were created in this span."""
+        searches = (replace(each, query=replace(each.query, first=first, last=last)) for each in self.searches)
+        return replace(self, query=replace(self.query, first=first, last=last), searches=tuple(searches))
 
     def legs(self) -> Iterator[list[Slice]]:
         """The slices to read, in the order of the results. Those of one leg are read side by side."""

@@ -14,12 +14,12 @@ from activity_service.errors import Invalid, OverLimit, quoted
 from activity_service.times import EARLIEST, LATEST, parse_time
 from activity_service.tracking.index.declared import MAX_VALUE_BYTES, Indexing
 from activity_service.tracking.index.definitions import BOUNDS, MAX_PARTS, MEMBERS, STATE, Definition, property_of
-from activity_service.tracking.index.key_text import Scalar, normal, number, spell
-from activity_service.tracking.index.keys import QUEUED, UNSUCCESSFUL, queued_text
+from activity_service.tracking.index.key_text import Scalar, normal, number, spell, task_text
+from activity_service.tracking.index.keys import QUEUED, TASK, UNSUCCESSFUL, queued_text
 from activity_service.tracking.record import COMPLETE, IN_PROGRESS, INITIATED, OUTCOMES, STATES, SUCCEEDED
 
 MAX_COMBINATIONS = 256
-OWN_FIELDS = ("outcome", "queue")
+OWN_FIELDS = ("outcome", "queue", "task_id")
 WITH_MEMBERS = ",members"
 """An option's name. The comma keeps it from being a path that someone's data has."""
 
@@ -99,6 +99,8 @@ class Findable(Protocol):
     def queue(self) -> str | None: ...
 
     @property
+    def task_key(self) -> str | None: ...
+    @property
     def indexing(self) -> Indexing: ...
 
 
@@ -111,14 +113,15 @@ class Query:
     """The earliest and the latest time of creation that match."""
     outcomes: frozenset[str] | None = None
     queues: frozenset[str] | None = None
+    tasks: frozenset[str] | None = None
     """What the record's own fields must be, in one of a query's `readings`."""
     declared_only: bool = False
-    """`outcome` and `queue` are properties like any other, which only a declared index finds."""
+    """`OWN_FIELDS` are properties like any other, which only a declared index finds."""
     with_members: bool = True
 
     @cached_property
     def readings(self) -> tuple["Query", ...]:
-        """`outcome=` and `queue=` may each name a part of an index, or the record's own field. All readings count."""
+        """Each of `OWN_FIELDS` may name a part of an index, or the record's own field. All readings count."""
         named = [name for name in OWN_FIELDS if (each := self.conditions.get(name)) and not each.bounds]
         choices = (own for count in range(len(named)) for own in itertools.combinations(named, count + 1))
         return (self,) if self.declared_only else (self, *map(self._reading, choices))
@@ -127,6 +130,8 @@ class Query:
         reading = replace(self, conditions={name: each for name, each in self.conditions.items() if name not in own})
         if "queue" in own:
             reading = replace(reading, queues=self.conditions["queue"].texts)
+        if "task_id" in own:
+            reading = replace(reading, tasks=frozenset(map(task_text, self.conditions["task_id"].texts)))
         if "outcome" in own:
             outcomes = self.conditions["outcome"].texts.intersection(OUTCOMES)
             states = (COMPLETE,) if outcomes and COMPLETE in self.states else ()
@@ -137,6 +142,9 @@ class Query:
         """For a reading that a built-in index serves: that index, each text to look under, and in which states."""
         if self.conditions:
             return []
+        if self.tasks is not None:
+            states = tuple(dict.fromkeys(state if state == COMPLETE else INITIATED for state in self.states))
+            return [(TASK, task, states) for task in sorted(self.tasks)]
         if self.queues is None:
             rare = self.outcomes is not None and SUCCEEDED not in self.outcomes
             return [(UNSUCCESSFUL, outcome, self.states) for outcome in sorted(self.outcomes or ())] if rare else []
@@ -167,7 +175,7 @@ class Query:
     def _holds_for(self, record: Findable) -> bool:
         if record.state not in self.states or not self.first <= record.created <= self.last:
             return False
-        own = ((record.outcome, self.outcomes), (record.queue, self.queues))
+        own = ((record.outcome, self.outcomes), (record.queue, self.queues), (record.task_key, self.tasks))
         if any(wanted is not None and value not in wanted for value, wanted in own):
             return False
         indexing = record.indexing

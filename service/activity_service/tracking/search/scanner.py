@@ -10,7 +10,7 @@ from activity_service.store import Row, Tables
 from activity_service.times import day_number
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import MAX_VALUE_BYTES
-from activity_service.tracking.record import COMPLETE
+from activity_service.tracking.record import COMPLETE, STATES
 from activity_service.tracking.search.plan import Plan, Position, Slice
 from activity_service.tracking.tables import REQUEST_INDEX
 
@@ -57,7 +57,7 @@ class Scanner:
 
     async def _read(self, round_: "_Round", slices: list[Slice], plan: Plan) -> None:
         """One state after the other. A key only moves to a later state, and is written there before it leaves here."""
-        for state in plan.query.states:
+        for state in STATES:
             if not (leg := [each for each in slices if state in each.query.states]):
                 continue
             if state != COMPLETE:
