@@ -59,7 +59,7 @@ def pytest_make_collect_report():
 async def shared_keyspace(cassandra_contact):
     async with scratch_keyspace(cassandra_contact) as url:
         await migrate(url, TABLES, wait=60)
-        keyspace = SharedKeyspace(url, await open_store(url, TABLES))
+        keyspace = SharedKeyspace(url, await open_store(url, TABLES, wait=60))
         yield keyspace
         await keyspace.session.close()
 
@@ -78,7 +78,7 @@ def cassandra_url(cassandra_store):
 @pytest.fixture
 async def sqlite_url(tmp_path_factory):
     url = f"sqlite:///{tmp_path_factory.mktemp('store') / 'activity.db'}"
-    await migrate(url, TABLES)
+    await migrate(url, TABLES, wait=60)
     return url
 
 

@@ -102,7 +102,7 @@ async def test_capped_process_takes_the_widest_batch_beside_other_calls_and_catc
     sending.result()
     assert set(statuses) == {201}
 
-    store, ended = await open_store(store_url, TABLES), system_clock()
+    store, ended = await open_store(store_url, TABLES, wait=60), system_clock()
 
     async def caught_up():
         return await read_through(store) > ended

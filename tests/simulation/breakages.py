@@ -162,13 +162,7 @@ def expired_request_shown(patch):
 
 
 def states_scanned_backwards(patch):
-    read = Scanner._read
-
-    async def backwards(scanner, round_, leg, plan):
-        query = dataclasses.replace(plan.query, states=plan.query.states[::-1])
-        await read(scanner, round_, leg, dataclasses.replace(plan, query=query))
-
-    patch.setattr(Scanner, "_read", backwards)
+    patch.setattr("activity_service.tracking.search.scanner.STATES", (2, 1, 0))
 
 
 def state_of_a_hit_not_checked(patch):

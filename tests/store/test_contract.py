@@ -81,7 +81,7 @@ async def test_values_come_back_as_they_went_in(store):
 
 async def test_another_connection_sees_what_was_acknowledged(store, store_url):
     await store.write([entry(1, note="kept")])
-    other = await open_store(store_url, TABLES, shards=3)
+    other = await open_store(store_url, TABLES, shards=3, wait=60)
     try:
         assert await cells(other) == {"note": "kept"}
         assert (other.shards, other.created) == (store.shards, store.created)
@@ -359,7 +359,7 @@ async def test_a_write_that_cassandra_rejects_fails_alone(cassandra_store):
 
 
 async def test_a_closed_store_is_unavailable(store_url):
-    store = await open_store(store_url, TABLES)
+    store = await open_store(store_url, TABLES, wait=60)
     await store.get(JOURNAL, ENTRY)
     await store.close()
     await store.close()

@@ -19,7 +19,8 @@ async def check_state(api, store, state):
     )
 
     async def index_holds_exactly_its_keys():
-        return sorted([(row["key_name"], row["key_value"]) async for row in store.walk_all(REQUEST_INDEX)]) == expected
+        stored = [(row["key_name"], row["key_value"]) async for row in store.walk_all(REQUEST_INDEX)]
+        return sorted(stored) == [(",task", f"{MAINTENANCE['task_id']}\0"), *expected]
 
     found = [MAINTENANCE["uuid"]]
     assert await find(api, ENTITY | {"in_flight": "true"}) == (found if state < 2 else [])

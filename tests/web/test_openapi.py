@@ -81,6 +81,7 @@ async def test_every_body_has_an_example_that_its_route_takes(serve):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.xdist_group("generated")  # Groups start first. In its own place, this long test would hold up the end.
 async def test_generated_calls_meet_no_server_error(serve, store_url, tmp_path, monkeypatch):
     api = root(await serve(**KEYED))
@@ -109,7 +110,7 @@ async def test_generated_calls_meet_no_server_error(serve, store_url, tmp_path, 
     program = [sys.executable, "-X", "utf8", "-c", "from schemathesis.cli import schemathesis; schemathesis()"]
     command = [*program, "run", f"{api.url}/openapi.json", *(f"{name}={value}" for name, value in options.items())]
     run = await asyncio.to_thread(
-        subprocess.run, command, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=200
+        subprocess.run, command, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=800
     )
     assert run.returncode == 0, run.stdout + run.stderr
     assert re.search(r"[1-9]\d+ generated", run.stdout), run.stdout

@@ -21,7 +21,7 @@ log = structlog.get_logger()
 DEFAULT_SHARDS = 16
 
 
-async def open_store(url: str, tables: Sequence[Table], *, wait: float = 60, shards: int = DEFAULT_SHARDS) -> Store:
+async def open_store(url: str, tables: Sequence[Table], *, wait: float = 0, shards: int = DEFAULT_SHARDS) -> Store:
     """SQLite sets itself up. Cassandra must have been migrated. Neither may be in the format of a later release."""
     address = parse_address(url)
     latest = (await asyncio.to_thread(migrations.packaged))[-1].number
@@ -57,7 +57,7 @@ async def _open_keyspace(session: Session, address: CassandraAddress, latest: in
             await asyncio.sleep(1)
 
 
-async def migrate(url: str, tables: Sequence[Table], *, wait: float = 60, shards: int = DEFAULT_SHARDS) -> list[str]:
+async def migrate(url: str, tables: Sequence[Table], *, wait: float = 0, shards: int = DEFAULT_SHARDS) -> list[str]:
     """Returns the names of the migrations that were applied."""
     address = parse_address(url)
     if isinstance(address, SqliteAddress):

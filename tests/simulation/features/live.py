@@ -130,7 +130,9 @@ class Live(Feature):
         while self.stage.playing and len(self._watching) < 16:
             made = [call.operation.uuid for call in self.stage.history.calls[-100:] if type(call.operation) is Create]
             requests = [f"request:{uuid}" for uuid in made[-2:]]
-            topic = random.choice([f"value:{random.choice(_NAMES)}", f"query:{random.choice(_QUERIES)}", *requests])
+            value, query = f"value:{random.choice(_NAMES)}", f"query:{random.choice(_QUERIES)}"
+            # A live list keeps the tail running, which would make up for a poller that hears nothing.
+            topic = random.choice([value, query if self.stage.seed % 3 else value, *requests])
             self._watching[asyncio.create_task(self._watch(topic))] = None
             await asyncio.sleep(random.uniform(0, 2.5))
 

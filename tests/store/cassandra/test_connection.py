@@ -34,7 +34,7 @@ async def cabled(cassandra_url, dns):
     address = parse_address(cassandra_url)
     cable = Cable(address.hosts[0], address.port)
     await cable.plug_in()
-    store = await open_store(f"cassandra://db.test:{cable.port}/{address.keyspace}", TABLES)
+    store = await open_store(f"cassandra://db.test:{cable.port}/{address.keyspace}", TABLES, wait=60)
     await store.ping()
     yield store, cable
     await store.close()

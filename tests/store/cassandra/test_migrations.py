@@ -82,8 +82,8 @@ async def test_the_cql_tables_are_the_declared_tables(cassandra_store):
 
 async def test_migrating_again_changes_nothing(store, store_url):
     await store.write([Put(INDEX_DAY, ("n", 1), {"stamp": 1}, 1)])
-    assert await migrate(store_url, TABLES, shards=3) == []
-    again = await open_store(store_url, TABLES)
+    assert await migrate(store_url, TABLES, shards=3, wait=60) == []
+    again = await open_store(store_url, TABLES, wait=60)
     try:
         assert (again.shards, again.created) == (store.shards, store.created)
         assert await again.get(INDEX_DAY, ("n", 1))
@@ -95,7 +95,7 @@ async def test_two_migrators_at_once_apply_each_migration_once(cassandra_contact
     async with scratch_keyspace(cassandra_contact) as url:
         first, second = await asyncio.gather(*(migrate(url, TABLES, wait=60, shards=shards) for shards in (3, 5)))
         assert sorted(first + second) == [migration.name for migration in PACKAGED]
-        store = await open_store(url, TABLES)
+        store = await open_store(url, TABLES, wait=60)
         try:
             assert store.shards == (3 if PACKAGED[0].name in first else 5)
             assert [row for table in TABLES async for row in store.walk_all(table)] == []
@@ -112,11 +112,11 @@ async def test_an_old_schema_is_refused_until_it_is_migrated(cassandra_store, ne
     await cassandra_store.write([Put(INDEX_DAY, ("n", 1), {"stamp": 1}, 1)])
     next_release(PACKAGED[0].statements[0])
     with pytest.raises(SetupError, match=rf"has schema {LATEST}, and needs {LATEST + 1}\. Run `activity-service migr"):
-        await open_store(cassandra_store.url, TABLES)
+        await open_store(cassandra_store.url, TABLES, wait=60)
 
-    assert await migrate(cassandra_store.url, TABLES, shards=3) == ["next"]
+    assert await migrate(cassandra_store.url, TABLES, shards=3, wait=60) == ["next"]
 
-    store = await open_store(cassandra_store.url, TABLES)
+    store = await open_store(cassandra_store.url, TABLES, wait=60)
     try:
         assert (store.shards, store.created) == (cassandra_store.shards, cassandra_store.created)
         assert await store.get(INDEX_DAY, ("n", 1))
@@ -145,7 +145,7 @@ async def test_the_lock_of_a_migrator_that_died_runs_out(cassandra_store):
     session = cassandra_store.session
     await session.run("UPDATE migration_lock USING TTL 60 SET holder = 'dead' WHERE id = 0 IF holder = null")
     with capture_logs() as logs:
-        migrating = asyncio.create_task(migrate(cassandra_store.url, TABLES))
+        migrating = asyncio.create_task(migrate(cassandra_store.url, TABLES, wait=60))
         await eventually(lambda: said(logs, "Waiting for another migration to finish"))
     await session.run("UPDATE migration_lock USING TTL 1 SET holder = 'dead' WHERE id = 0 IF holder = 'dead'")
     assert await migrating == []

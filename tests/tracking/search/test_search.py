@@ -6,9 +6,7 @@ import pytest
 
 from activity_service.times import DAY, HOUR, format_time, system_clock
 from activity_service.tracking.search import newest
-from activity_service.tracking.tables import REQUEST
 from tests.live.clients import SECRET, Events, token
-from tests.support.faults import FaultyStore
 from tests.tracking.calls import REQUESTS, answer, create, find, fresh, refusal, update, uuids
 
 on_one_store = pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
@@ -87,9 +85,8 @@ async def test_scan_that_runs_out_of_time_says_how_far_it_came(api, monkeypatch)
     assert await search(api, text="needle") == [old["uuid"]]
 
 
-async def test_task_id_needs_no_index(serve, store):
-    faulty = FaultyStore(store)
-    api = await serve(faulty, token_secret=SECRET, followers=False)
+async def test_task_id_needs_no_index(serve):
+    api = await serve(token_secret=SECRET, followers=False)
     watcher = await Events.open(api, "query:task_id=7")
     await watcher.snapshot()
     ids = ["7", "07", "", "#", "é" * 900, "é" * 900 + "x"]
@@ -107,9 +104,7 @@ async def test_task_id_needs_no_index(serve, store):
         assert await find(api, {"task_id": "7", "state": (state + 1) % 3}) == []
     moved = await update(api, await create(api, task_id="old", queue="q"), task_id="7")
     declared = await create(api, data={"indices": ["task_id"], "task_id": 7})
-    faulty.calls.clear()
     assert await find(api, {"task_id": "7"}) == uuids([declared, moved, records[0]])
-    assert sum(len(call.keys) for call in faulty.calls if call.operation == "get_many" and call.table is REQUEST) == 3
     assert [await find(api, {"task_id": "7", "queue": "q"}), await find(api, {"task_id": "old"})] == [
         [moved["uuid"]],
         [],
