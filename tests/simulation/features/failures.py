@@ -147,7 +147,7 @@ class Failures(Feature):
         """Claims are under way when the pause comes, and one of them may be stalled just before its commit."""
         random, call = self.stage.random(queue), self.stage.call
         first, second = new_uuid(random), new_uuid(random)
-        if (await call(_job(first, queue), 2)).acknowledged and random.random() < 0.5:
+        if (await call(_job(first, queue), 2)).acknowledged and random.random() < 0.9:
             self.stage.ambush(first, Window.BEFORE_THE_COMMIT)
         async with asyncio.TaskGroup() as claims:
             for _ in range(2):

@@ -125,14 +125,15 @@ class Live(Feature):
 
     async def _open_watchers(self):
         """They open all through the play, and stay to the end."""
+        # A live list keeps the tail running, which would make up for a poller that hears nothing.
+        has_lists = self.stage.random("live lists").random() < 0.7
         random = self.stage.random("watchers")
         self._watching[asyncio.create_task(self._watch(f"query:{_QUERIES[0]}"))] = None
         while self.stage.playing and len(self._watching) < 16:
             made = [call.operation.uuid for call in self.stage.history.calls[-100:] if type(call.operation) is Create]
             requests = [f"request:{uuid}" for uuid in made[-2:]]
             value, query = f"value:{random.choice(_NAMES)}", f"query:{random.choice(_QUERIES)}"
-            # A live list keeps the tail running, which would make up for a poller that hears nothing.
-            topic = random.choice([value, query if self.stage.seed % 3 else value, *requests])
+            topic = random.choice([value, query if has_lists else value, *requests])
             self._watching[asyncio.create_task(self._watch(topic))] = None
             await asyncio.sleep(random.uniform(0, 2.5))
 
