@@ -1,6 +1,7 @@
 """What the Dockerfile and the compose files promise, as far as it can be checked without Docker."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -46,7 +47,8 @@ def compose(request):
 
 
 def test_the_dockerfile_passes_hadolint():
-    hadolint = shutil.which("hadolint", path=sysconfig.get_path("scripts")) or pytest.skip("there is no hadolint")
+    programs = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+    hadolint = shutil.which("hadolint", path=programs) or pytest.skip("there is no hadolint")
     done = subprocess.run([hadolint, DOCKERFILE], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
