@@ -22,6 +22,7 @@ from activity_service.client.worker import JobEnding
 T = TypeVar("T")
 P = ParamSpec("P")
 Inner = TypeVar("Inner", covariant=True)
+Handle = TypeVar("Handle", bound=AsyncTracked | AsyncGroup, covariant=True)
 Held = TypeVar("Held", bound=AsyncTracked, covariant=True)
 
 _STOP_CHECK = 0.1
@@ -128,10 +129,7 @@ def _iterate(
     return iterate
 
 
-class _Held(_Blocking[Held]):
-    progress = _call(AsyncTracked.progress)
-    update = _call(AsyncTracked.update)
-
+class _Handle(_Blocking[Handle]):
     @property
     def uuid(self) -> str:
         return self._inner.uuid
@@ -139,6 +137,11 @@ class _Held(_Blocking[Held]):
     @property
     def request(self) -> Request:
         return self._inner.request
+
+
+class _Held(_Handle[Held]):
+    progress = _call(AsyncTracked.progress)
+    update = _call(AsyncTracked.update)
 
     @property
     def lost(self) -> bool:
@@ -170,17 +173,9 @@ class Job(_Held[AsyncJob]):
         return self._inner.secrets
 
 
-class Group(_Blocking[AsyncGroup]):
+class Group(_Handle[AsyncGroup]):
     add = _call(AsyncGroup.add)
     add_many = _call(AsyncGroup.add_many)
-
-    @property
-    def uuid(self) -> str:
-        return self._inner.uuid
-
-    @property
-    def request(self) -> Request:
-        return self._inner.request
 
 
 class Client(_Blocking[AsyncClient]):
