@@ -34,6 +34,8 @@ from activity_service.queues import leasing, permits, retries, schedules
 from activity_service.queues.dealer import Dealer
 from activity_service.queues.pauses import Pauses
 from activity_service.queues.permits import Gate
+from activity_service.request_logs.logs import Logs
+from activity_service.request_logs.tables import CALL, LOG
 from activity_service.runtime import Runtime
 from activity_service.service import Service
 from activity_service.settings import Settings
@@ -533,3 +535,28 @@ def rate_kept_by_each_instance_alone(patch):
 
     patch.setattr(Gate, "report", noting)
     patch.setattr(Gate, "_counts", lambda gate, name, *rest: (gate, name) in own and counts(gate, name, *rest))
+
+
+def append_not_tied_to_its_row(patch):
+    change = Ledger.change
+
+    def loose(ledger, subject, rule, *, head=None, tied=False):
+        return change(ledger, subject, rule, head=head, tied=tied and ledger.kind.table is not LOG)
+
+    patch.setattr(Ledger, "change", loose)
+
+
+def id_forgotten_once_its_lines_are_in_chunks(patch):
+    get = AuditedEngine.get
+    patch.setattr(AuditedEngine, "get", lambda engine, table, key: None if table is CALL else get(engine, table, key))
+
+
+def log_kept_under_the_uuid(patch):
+    read, append = Logs.read, Logs.append
+    patch.setattr(Logs, "read", lambda logs, life: read(logs, uuid_of(life)))
+    patch.setattr(Logs, "append", lambda logs, life, *rest: append(logs, uuid_of(life), *rest))
+    no_sweep_of_logs(patch)
+
+
+def no_sweep_of_logs(patch):
+    patch.setattr(Logs, "sweep", _nothing)

@@ -22,6 +22,7 @@ from tests.simulation.features.groups import (
 from tests.simulation.features.limits import NO_PERMIT_LEAKS, WITHIN_MAX_RUNNING, WITHIN_THE_RATE, Limits
 from tests.simulation.features.lines import IN_ORDER, LINE_MOVES, NO_JUMPING, ONE_HOLDER, REPLACE_GOES_FIRST, Lines
 from tests.simulation.features.live import LAST_ARRIVES, NO_VERSION_BACK, Live
+from tests.simulation.features.logs import EACH_LINE_ONCE, EACH_LINE_SEEN, LOG_GOES, NUMBERS_STAY, STARTS_EMPTY, Logs
 from tests.simulation.features.monitors import MISS_RECORDED, NO_FALSE_MISS, ONE_MISS, Monitors
 from tests.simulation.features.names import Names
 from tests.simulation.features.queues import COUNTS_EXACT, LEASE_ENDS, NO_WORK_LOST, ONE_LEASE, Queues
@@ -131,6 +132,12 @@ _BY_FEATURE = {
         (breakages.permit_over_once_its_claim_commits, {WITHIN_MAX_RUNNING}),
         (breakages.permit_of_a_lease_that_ran_out_kept, {NO_PERMIT_LEAKS}),
         (breakages.rate_kept_by_each_instance_alone, {WITHIN_THE_RATE}),
+    ],
+    Logs: [
+        (breakages.append_not_tied_to_its_row, {EACH_LINE_SEEN, NUMBERS_STAY}),
+        (breakages.id_forgotten_once_its_lines_are_in_chunks, {EACH_LINE_ONCE}),
+        (breakages.log_kept_under_the_uuid, {STARTS_EMPTY}),
+        (breakages.no_sweep_of_logs, {LOG_GOES}),
     ],
     Webhooks: [
         (breakages.deliveries_not_made_from_the_journal, {EACH_EVENT_DELIVERED}),

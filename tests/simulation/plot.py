@@ -13,6 +13,7 @@ from tests.simulation.features.groups import Groups
 from tests.simulation.features.limits import Limits
 from tests.simulation.features.lines import Lines
 from tests.simulation.features.live import Live
+from tests.simulation.features.logs import Logs
 from tests.simulation.features.monitors import Monitors
 from tests.simulation.features.names import Names
 from tests.simulation.features.queues import Queues
@@ -22,7 +23,7 @@ from tests.simulation.features.triggers import Triggers
 from tests.simulation.features.webhooks import Webhooks
 from tests.simulation.history import DEFAULT
 
-USUAL_SEEDS = range(59)
+USUAL_SEEDS = range(63)
 """Those that CI runs."""
 
 _CASTS = 6 * (
@@ -35,6 +36,7 @@ _CASTS = 6 * (
     (Deliveries, Names),
 ) + 3 * ((Failures,), (Lines,), (Monitors,), (Webhooks,))
 _CASTS += ((Groups,), (Slots, Limits), (Groups, Slots, Limits), (Groups,), (Slots, Limits))
+_CASTS += 4 * ((Logs,),)
 _ALL_PLAY_EVERY = 20
 QUICK_SEED = _ALL_PLAY_EVERY - 1
 """The first in which all features play. The quick tests run only this one."""

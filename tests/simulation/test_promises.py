@@ -71,6 +71,8 @@ def test_the_checks_have_something_to_check():
     assert figures["groups that ended by themselves"] > 15 and figures["groups called off"] > 5
     assert figures["members refused"] > 5
     assert figures["limited leases checked"] > 30 and figures["rated claims checked"] > 20
+    assert figures["log lines checked"] > 200 and figures["appends repeated"] > 50
+    assert figures["logs of a reused uuid"] > 2 and figures["results owed by task"] > 30
     assert figures["deliveries owed"] > 50 and figures["tries refused"] > 50
     assert figures["misses checked"] > 10 and figures["ticks that had a run"] > 1
     assert all(figures[f"request.{verb} audited"] > 10 for verb in ("cancel", "delete", "replace", "retry"))

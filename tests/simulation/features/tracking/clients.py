@@ -18,6 +18,7 @@ _ENTITIES = ("ash", "birch", "cedar")
 _TAGS = ("backup", "shrink", "vacuum")
 _COLOURS = ("red", "green")
 _SIZES = (2, 9, 10, 31)
+_TASKS = ("t1", "t2", "t3")
 _SMALL_PAGES = 5
 
 
@@ -44,7 +45,7 @@ class Clients:
         for start in range(0, len(uuids), 16):
             await asyncio.gather(*(self._stage.call(Read(uuid)) for uuid in uuids[start : start + 16]))
         everything = [(), (("size[gte]", "0"),), _any_of("entity.name", _ENTITIES), _any_of("colour", _COLOURS)]
-        for query in everything:
+        for query in (*everything, _any_of("task_id", _TASKS)):
             await self._list(query, 20)
 
     async def _waver(self):
@@ -157,7 +158,7 @@ class Clients:
             "entity": {"name": random.choice(_ENTITIES)},
             **_indexed_values(random),
         }
-        body = {"data": data} | _some(
+        body = _with_task(data) | _some(
             random,
             exclusive=(0.5, "entity.name"),
             timeout=(0.3, round(random.uniform(0.05, random.choice((4, 4, 4, 7200))), 3)),
@@ -175,7 +176,7 @@ class Clients:
             data |= [random.choice(list(_indexed_values(random).items()))]
         data |= _some(random, indices=(0.05, ["size"]))
         state = random.choice((0, 1, 1, 1, 2, 2))
-        body = {"data": data} | _some(random, state=(0.5, state), timeout=(0.06, round(random.uniform(0.05, 4), 3)))
+        body = _with_task(data) | _some(random, state=(0.5, state), timeout=(0.06, round(random.uniform(0.05, 4), 3)))
         return Update(uuid, body, self._if_match(uuid, random))
 
     def _delete(self, random):
@@ -194,6 +195,7 @@ class Clients:
                 entity + _any_of("tags", random.sample(_TAGS, 2)),
                 _any_of("colour", random.sample(_COLOURS, random.randint(1, 2))),
                 (("size[gte]", str(random.choice(_SIZES))),),
+                _any_of("task_id", random.sample(_TASKS, random.randint(1, 2))),
             )
         )
         states = random.choice(
@@ -207,7 +209,8 @@ def _query_for(record, random):
     """What a client would ask, to find what it has just written."""
     data = record["data"]
     entity = (("entity.name", data["entity"]["name"]),)
-    properties = random.choice((entity + _any_of("tags", data["tags"]), _any_of("colour", _COLOURS), ()))
+    task = (("task_id", record["task_id"]),)
+    properties = random.choice((entity + _any_of("tags", data["tags"]), task, _any_of("colour", _COLOURS), ()))
     return (*properties, ("state", str(record["state"])), ("created_after", format_time(moment(record["created"]) - 1)))
 
 
@@ -216,7 +219,12 @@ def _indexed_values(random):
         "tags": random.sample(_TAGS, random.randint(0, 2)),
         "colour": random.choice((*_COLOURS, *_COLOURS, None)),
         "size": random.choice(_SIZES),
+        "task": random.choice(_TASKS),
     }
+
+
+def _with_task(data):
+    return {"data": data} | ({"task_id": data["task"]} if "task" in data else {})
 
 
 def _some(random, **fields):

@@ -57,6 +57,9 @@ def keys_of(record, shards):
     if work := record.get("work"):
         text = f"{outcome or ''}:{work['queue']}\0"
         yield ",queued", state, _shard([uuid], shards), day, text, -created, uuid, expiry_of(record)
+    if task := record.get("task_id"):
+        stage = COMPLETE if state == COMPLETE else 0
+        yield ",task", stage, _shard([task], shards), day, f"{task}\0", -created, uuid, expiry_of(record)
     for name, value in ((",related", record.get("retry_of")), (",trigger", record.get("trigger", {}).get("name"))):
         if value:
             yield name, state, _shard([value], shards), day, f"{value}\0", -created, uuid, expiry_of(record)

@@ -12,16 +12,21 @@ NO_MISS = "no query misses a request"
 NO_INVENTION = "no query invents a request"
 ONCE_IN_ORDER = "a listing has each request once, in order"
 
-_INDEX_BY_FIRST_PART = {"entity.name": "entity.name,tags,state", "colour": "colour", "size[gte]": "size"}
+_INDEX_BY_FIRST_PART = {
+    "entity.name": "entity.name,tags,state",
+    "colour": "colour",
+    "size[gte]": "size",
+    "task": "task",
+}
 
 
 class Question:
-    """A query, as the manual describes it."""
+    """A query, as the manual describes it. Clients copy a request's `task_id` to `task` in its data."""
 
     def __init__(self, pairs):
         named = defaultdict(list)
         for name, value in pairs:
-            named[name].append(value)
+            named["task" if name == "task_id" else name].append(value)
         self.states = {int(state) for state in named.pop("state", "012")}
         for flag in named.pop("in_flight", ()):
             self.states &= {0, 1} if flag == "true" else {COMPLETE}
@@ -32,7 +37,7 @@ class Question:
         self._named = named
 
     def accepts(self, data):
-        return (self.index is None or self.index in data["indices"]) and all(
+        return (self.index in (None, "task") or self.index in data["indices"]) and all(
             any(value >= int(wanted[0]) for value in values_at(data, name.removesuffix("[gte]")))
             if name.endswith("[gte]")
             else any(value in wanted for value in values_at(data, name))
@@ -82,6 +87,7 @@ def check(history, stories, figures):
         found = {stories[record["uuid"]].life_of(record) for record in listing.records}
         owed = [life for life in lives if _is_owed(life, listing, replacements, history.clock_error)]
         figures.update({"queries checked": 1, "pages checked": len(listing.pages), "results owed": len(owed)})
+        figures["results owed by task"] += len(owed) * (listing.question.index == "task")
         for life in owed:
             if life not in found and not history.may_lack_keys(life.first.record["uuid"], listing.began, listing.ended):
                 yield Violation(NO_MISS, f"{listing} lacks {_last_before(life, listing)}")
