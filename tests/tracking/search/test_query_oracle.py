@@ -6,14 +6,16 @@ import operator
 import random
 import re
 import unicodedata
+from collections import Counter
 from datetime import UTC, datetime, timedelta
 from uuid import UUID
 
-from tests.tracking.calls import create, find, path, update
+from tests.tracking.calls import answer, create, find, path, update, uuids
 
 DEFINITIONS = ["p", "q", "r", "p,q", "q,p", "p,state,q", "state,q,r", "r,p,state", "p,q,r", "r,q,p,state", "q,r,p"]
 VALUES = [7, 7.0, "7", "007", "7.0", 10, "10", -1.5, 0, "", "x", "xy", "X", "\u00e9", "e\u0301"]
 TEXTS = ["7", "7", "7.0", "007", "10", "-1.5", "0", "", "x", "xy", "X", "e\u0301"]
+TASKS = ["7", "07", "x", "X", "\u00e9", "e\u0301", "#7", "x" * 300, "x" * 301]
 COMPARISONS = {"gte": operator.ge, "gt": operator.gt, "lte": operator.le, "lt": operator.lt}
 START = datetime(2026, 3, 1, tzinfo=UTC)
 
@@ -60,6 +62,11 @@ class Question:
             START + timedelta(hours=draw.randrange(*hours), minutes=30) if draw.random() < 0.25 else None
             for hours in ((0, 60), (40, 120))
         )
+        self.tasks = []
+
+    def ask_for_tasks(self, draw):
+        """They need no index, and no index has them as a part, so they take the place of the values in `data`."""
+        self.tasks, self.equal, self.bounded, self.bounds = draw.sample(TASKS, draw.choice([1, 2, 4])), {}, None, []
 
     def _ends(self, draw):
         return draw.sample([("gt", "gte"), ("lt", "lte")], draw.choice([1, 1, 2])) if self.bounded else []
@@ -74,6 +81,7 @@ class Question:
             *((name, text) for name, texts in self.equal.items() for text in texts),
             *((f"{self.bounded}[{bound}]", text) for bound, text in self.bounds),
             *((name, time.isoformat()) for name, time in times if time),
+            *(("task_id", task) for task in self.tasks),
             *self.options,
         ]
 
@@ -82,12 +90,15 @@ class Question:
         return set(properties_of(definition)[: len(named)]) == named
 
     def matches(self, record):
+        return any(map(self.is_served_by, [*record["data"]["indices"], "state"])) and self.matches_in_a_scan(record)
+
+    def matches_in_a_scan(self, record):
         created = datetime.fromisoformat(record["created"])
         return (
             record["state"] in self.states
             and (not self.after or created > self.after)
             and (not self.before or created < self.before)
-            and any(map(self.is_served_by, [*record["data"]["indices"], "state"]))
+            and (not self.tasks or nfc(record.get("task_id", "")) in map(nfc, self.tasks))
             and all(
                 any(meets(value, operator.eq, text) for value in values_of(record, name) for text in texts)
                 for name, texts in self.equal.items()
@@ -110,6 +121,10 @@ def some_data(draw):
     }
 
 
+def some_task(draw, chance):
+    return {"task_id": draw.choice(TASKS)} if draw.random() < chance else {}
+
+
 async def live_a_life(api, seed):
     """Create a request, then perhaps rekey, advance or delete it. Returns what it should now be."""
     draw = random.Random(seed)
@@ -119,19 +134,41 @@ async def live_a_life(api, seed):
         "state": draw.choice([0, 0, 1]),
         "data": {"indices": draw.sample(DEFINITIONS, draw.randrange(1, 6))} | some_data(draw),
     }
+    tasks = random.Random(f"{seed}/task")
+    record |= some_task(tasks, 0.85)
     await create(api, **record)
     if draw.random() < 0.6:
         patch = some_data(draw) if draw.random() < 0.4 else {}
         record |= {"state": draw.choice([1, 2, 2]), "data": record["data"] | patch}
-        await update(api, record, state=record["state"], data=patch)
+        record |= (task := some_task(tasks, 0.3))
+        await update(api, record, state=record["state"], data=patch, **task)
     if draw.random() < 0.1:
         assert (await api.delete(path(record))).status == 204
         return None
     return record
 
 
+async def some_records(api):
+    return [record for record in await asyncio.gather(*(live_a_life(api, seed) for seed in range(60))) if record]
+
+
+def newest_first(records):
+    return uuids(sorted(sorted(records, key=lambda each: each["uuid"]), key=lambda each: each["created"], reverse=True))
+
+
+async def search(api, params):
+    """A page of a search may be empty, and still have a cursor."""
+    found, cursor = [], []
+    while True:
+        page = answer(await api.get("/v1/search", params=params + cursor))
+        found += uuids(page["items"])
+        if page["next_cursor"] is None:
+            return found
+        cursor = [("cursor", page["next_cursor"])]
+
+
 async def test_any_query_at_any_page_size_equals_a_brute_force_filter(api):
-    records = [record for record in await asyncio.gather(*(live_a_life(api, seed) for seed in range(60))) if record]
+    records = await some_records(api)
     created = {record["uuid"]: record["created"] for record in records}
     draw, fruitful = random.Random(1), 0
     for _ in range(60):
@@ -147,3 +184,22 @@ async def test_any_query_at_any_page_size_equals_a_brute_force_filter(api):
             assert times == sorted(times, reverse=True), params
         fruitful += len(expected) > 1
     assert fruitful > 30
+
+
+async def test_search_and_task_id_equal_a_brute_force_filter_newest_first(api):
+    records = await some_records(api)
+    draw, fruitful = random.Random(2), Counter()
+    for _ in range(50):
+        question = Question(draw, records)
+        if draw.random() < 0.35:
+            question.ask_for_tasks(draw)
+        indexed, scanned = (
+            newest_first(filter(rule, records)) for rule in (question.matches, question.matches_in_a_scan)
+        )
+        params = [*question.params(), ("limit", draw.choice([1, 2, 3, 5]) + len(scanned) // 6)]
+        assert await search(api, params) == indexed, params
+        assert await search(api, [*params, ("scan", "true")]) == scanned, params
+        if question.tasks:
+            assert await find(api, params) == indexed, params
+        fruitful.update({"task_id" if question.tasks else "index": len(indexed) > 1, "scan": scanned != indexed})
+    assert len(fruitful) == 3 and min(fruitful.values()) > 8, fruitful
