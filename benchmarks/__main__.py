@@ -15,6 +15,8 @@ from benchmarks import (
     namespaces,
     notifications,
     queues,
+    request_logs,
+    search,
     tracking,
     wrapper,
 )
@@ -28,6 +30,8 @@ FEATURES = (
     failures,
     lines,
     groups,
+    request_logs,
+    search,
     notifications,
     feeds,
     namespaces,
