@@ -15,10 +15,12 @@ START = "/servers/db1/tasks"
 
 async def test_a_task_is_followed_to_its_end_and_holds_its_entity(api, wrap, upstream):
     wrapper = await wrap(file_for(upstream.url, keep_body="true", result='"poll.body.size"'))
-    reply = await wrapper.post(START, json={"job": "backup"})
+    trace = {"traceparent": "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01", "tracestate": "a=b"}
+    reply = await wrapper.post(START, json={"job": "backup"}, headers=trace)
     assert (reply.status, reply.json["id"]) == (202, 0)
     (record,) = (await api.get("/v1/requests?server=db1&in_flight=true")).json["items"]
     assert (record["uuid"], record["task_id"], record["body"]) == (uuid_of(reply), "0", {"job": "backup"})
+    assert record["trace"] == trace
 
     busy = await wrapper.post(START)
     assert (busy.status, busy.json["code"], busy.json["holder"]) == (409, "entity_busy", record["uuid"])

@@ -1,7 +1,7 @@
 """The command line, with a file for each command.
 
 What the commands share: `options` for the service's settings, `stores` for those that open a store, and `calling`,
-`bulk`, `display`, `places` and `spreadsheet` for those that call a service.
+`bulk`, `display`, `places`, `durations` and `spreadsheet` for those that call a service.
 """
 
 import click
@@ -16,13 +16,16 @@ from activity_service.cli import (
     groups,
     import_,
     keys,
+    log,
     migrate,
     monitors,
     namespaces,
+    progress,
     queues,
     reindex,
     retry,
     roles,
+    search,
     serve,
     show,
     stats,
@@ -43,6 +46,7 @@ def main() -> None:
 for command in (
     *(serve.serve, migrate.migrate, follow.follow, demo.demo, export.export, import_.import_, reindex.reindex),
     *(run_command, wrap.wrap, list_requests, show.show, watch.watch, stats.stats, cancel.cancel, retry.retry),
+    *(log.log, progress.progress, search.search),
     *(queues.queues, queues.pause, queues.resume, queues.limit, groups.groups, webhooks.webhooks, monitors.monitors),
     *(namespaces.namespaces, keys.keys, roles.roles, audit.audit),
 ):

@@ -6,13 +6,14 @@ import os
 import re
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from datetime import UTC, datetime, timedelta
 from typing import Any
 from urllib.parse import parse_qs
 
 import click
 
 from activity_service import client
-from activity_service.cli.display import is_clean, printable
+from activity_service.cli.display import UNITS, is_clean, printable
 from activity_service.client import AsyncClient
 from activity_service.client.errors import is_from_service
 from activity_service.settings import SCOPES
@@ -27,6 +28,7 @@ _EXIT_CODES = {
 }
 _SCOPES = {
     "run": "write",
+    "progress": "write",
     "cancel": "write",
     "retry": "write",
     "groups": "write",
@@ -180,7 +182,9 @@ async def warn_about(service: AsyncClient, query: Mapping[str, object]) -> None:
 
 
 def time_in(text: str | None) -> str | None:
-    """A day alone stands for its start in UTC."""
+    """A day alone stands for its start in UTC, and a span such as `2h` for so long ago."""
+    if ago := re.fullmatch(r"(\d{1,4})([mhd])", text or ""):
+        return (datetime.now(UTC) - timedelta(seconds=int(ago[1]) * dict(UNITS)[ago[2]])).isoformat()
     return f"{text}T00:00Z" if re.fullmatch(r"\d{4}-\d\d-\d\d", text or "") else text
 
 

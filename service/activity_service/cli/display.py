@@ -31,7 +31,7 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _REORDERING = re.compile(r"[\u2028-\u202e\u2066-\u2069]")
 _LONGEST_CELL = 200
 _BAR = 12
-_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
+UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 
 
 def printable(text: object) -> str:
@@ -78,15 +78,15 @@ def entity_of(request: Request) -> str:
 
 def values_of(request: Request, paths: str) -> str:
     names = (path.strip() for path in paths.split(","))
-    found = ((name, _value_at(request.data, name.removeprefix("data."))) for name in names)
+    found = ((name, value_at(request.data, name.removeprefix("data."))) for name in names)
     return " ".join(f"{name}={plain(value)}" for name, value in found if value is not None)
 
 
-def _value_at(data: Any, path: str) -> Any:
+def value_at(data: Any, path: str) -> Any:
     """`{"a.b": 1}` and `{"a": {"b": 1}}` have the same path."""
     if not isinstance(data, dict):
         return None
-    inner = (_value_at(value, path[len(name) + 1 :]) for name, value in data.items() if path.startswith(f"{name}."))
+    inner = (value_at(value, path[len(name) + 1 :]) for name, value in data.items() if path.startswith(f"{name}."))
     return data.get(path, next((value for value in inner if value is not None), None))
 
 
@@ -113,7 +113,7 @@ def to_the_second(moment: str | None) -> str:
 def span(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return next((f"{seconds / size:.1f} {unit}" for unit, size in _UNITS if seconds >= size), f"{seconds:.1f} s")
+    return next((f"{seconds / size:.1f} {unit}" for unit, size in UNITS if seconds >= size), f"{seconds:.1f} s")
 
 
 def table(
@@ -156,7 +156,8 @@ def listing(
         )
     names = ("Queue", "Entity", "Line", "Message", "Members", "Error")
     used = [name for name in names if any(about[name] for _, about in rows)]
-    fixed = (Column(name, no_wrap=True) for name in ("UUID", "Status", *([""] if bars else []), "Done", "Age"))
+    first = ("UUID", "Status", "", "Done", "Age") if bars else ("UUID", "Status", "Done", "Age", "Took")
+    fixed = (Column(name, no_wrap=True) for name in first)
     cells = ([*standing, *(about[name] for name in used)] for standing, about in rows)
     return Group(table([*fixed, *used], cells), *ending)
 
@@ -168,7 +169,15 @@ def _standing(request: Request, now: datetime, bars: bool) -> list[Text]:
         *([_bar(request)] if bars else []),
         Text("" if request.progress is None else f"{request.progress:.0f}%"),
         Text(span(max(0, (now - request.created).total_seconds()))),
+        *([] if bars else [Text(took(request))]),
     ]
+
+
+def took(request: Request) -> str:
+    """Nothing for work that still waits."""
+    if request.in_flight and not request.started:
+        return ""
+    return span(request.duration.total_seconds()) + (" so far" if request.in_flight else "")
 
 
 def _about(request: Request, place: object) -> dict[str, Text]:
@@ -195,6 +204,8 @@ def _cause_of(request: Request) -> str:
 
 def _two_lines(standing: list[Text], about: dict[str, Text], cut_at: int | None) -> list[Text]:
     standing[1].align("left", len("succeeded"))
+    if cut_at is None and standing[-1]:  # There are no headings to tell it from the age.
+        standing[-1] = Text.assemble("took ", standing[-1])
     second = Text("  ").join(
         [Text(), *filter(None, (about[name] for name in ("Queue", "Entity", "Line", "Members", "Error", "Message")))]
     )

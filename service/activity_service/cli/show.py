@@ -12,6 +12,7 @@ from rich.text import Text
 from activity_service.cli import display
 from activity_service.cli.calling import as_json, with_client
 from activity_service.cli.display import plain, table
+from activity_service.cli.durations import Usual, usual_for
 from activity_service.cli.places import Place, places_of
 from activity_service.cli.run.capture import kept_beside
 from activity_service.client import AsyncClient, NotFound, Request
@@ -33,12 +34,14 @@ async def show(service: AsyncClient, uuid: str, as_json: bool) -> None:
         with suppress(NotFound):  # The first release keeps none.
             attempts = [attempt async for attempt in service.attempts(uuid)]
     place = (await places_of(service, [request])).get(request.uuid)
+    usual = await usual_for(service, request)
     if as_json:
-        line = {"place": place.number, "holder": place.holder} if place else {}
+        line: JsonObject = {"place": place.number, "holder": place.holder} if place else {}
+        line |= {"usual": usual._asdict()} if usual else {}
         click.echo(json.dumps(request.document | {"keys": keys, "history": history, "attempts": attempts} | line))
         return
     console = display.console()
-    console.print(_fields(request, place))
+    console.print(_fields(request, place, usual))
     for section in (_keys(keys), _versions(request, history), *([_attempts(attempts)] if attempts else [])):
         console.print("", section)
     output = await kept_beside(service, request.uuid) if "run" in request.data and not request.in_flight else None
@@ -47,9 +50,11 @@ async def show(service: AsyncClient, uuid: str, as_json: bool) -> None:
         console.print(display.paragraph(details), soft_wrap=True)
 
 
-def _fields(request: Request, place: Place | None) -> RenderableType:
+def _fields(request: Request, place: Place | None, usual: Usual | None) -> RenderableType:
     fields: JsonObject = {
         "line": place and str(place),
+        "took": display.took(request) or None,
+        "usual": usual and str(usual),
         "members": display.counts_of(request) or None,
         **request.document,
     }

@@ -3,7 +3,7 @@
 The names in `__all__` are public, and the modules behind them are not.
 The operations: `asynchronous`, which `blocking` runs in a thread. Their types: `models`, `errors`.
 Making a call: `transport`, `hedging`, `batches`, `watching`. Receiving a webhook: `deliveries`.
-Holding work: `held`, `lines`, `groups`, `worker`, `signals`, `failures`.
+Holding work: `held`, `lines`, `groups`, `worker`, `signals`, `failures`. Its evidence: `logs`, `log_buffer`, `tracing`.
 """
 
 from activity_service.client.asynchronous import AsyncClient
@@ -50,6 +50,7 @@ from activity_service.client.models import (
     Fields,
     GroupSettings,
     GroupState,
+    LogLine,
     MemberCounts,
     QueueLimits,
     Rate,
@@ -85,6 +86,7 @@ __all__ = [
     "LeaseLost",
     "LimitExceeded",
     "LineFull",
+    "LogLine",
     "MemberCounts",
     "NamespaceDisabled",
     "NoIndex",

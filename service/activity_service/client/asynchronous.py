@@ -11,7 +11,7 @@ from functools import partial
 from typing import Literal, Self, Unpack
 from uuid import uuid4
 
-from activity_service.client import batches, lines, watching
+from activity_service.client import batches, lines, logs, watching
 from activity_service.client.batches import Creation
 from activity_service.client.errors import NotFound, is_gone
 from activity_service.client.failures import without_details
@@ -23,6 +23,7 @@ from activity_service.client.models import (
     Id,
     Json,
     JsonObject,
+    LogLine,
     OnConflict,
     Outcome,
     QueueLimits,
@@ -133,13 +134,19 @@ class AsyncClient:
             if not is_gone(refusal):
                 raise
 
-    async def find(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
+    def find(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
         """As in `find({"entity.name": "db1"}, in_flight=True)`. A list means any of its values."""
-        parameters = {**(query or {}), **more}
-        if unset := [name for name, value in parameters.items() if value is None and name not in _OPTIONS]:
+        return self._matches(_REQUESTS, {**(query or {}), **more}, _OPTIONS)
+
+    def search(self, query: Parameters | None = None, /, **more: object) -> AsyncGenerator[Request]:
+        """As `find`, newest first. With `scan=True` or `text="some words"` it needs no index."""
+        return self._matches("/v1/search", {**(query or {}), **more}, (*_OPTIONS, "scan", "text"))
+
+    async def _matches(self, path: str, parameters: Parameters, options: Sequence[str]) -> AsyncGenerator[Request]:
+        if unset := [name for name, value in parameters.items() if value is None and name not in options]:
             raise ValueError(f"{unset[0]} is None, which matches nothing. Give it a value, or leave it out.")
         if all(value not in ([], (), set()) for value in parameters.values()):
-            async for item in self.items(_REQUESTS, parameters):
+            async for item in self.items(path, parameters):
                 yield Request.of(item)
 
     async def related(self, uuid: Id) -> AsyncGenerator[Request]:
@@ -160,6 +167,17 @@ class AsyncClient:
 
     def keys(self, uuid: Id) -> AsyncGenerator[JsonObject]:
         return self.items(f"{_path(uuid)}/keys")
+
+    async def write_log(self, uuid: Id, *lines: str, stream: str | None = None) -> None:
+        """As `log` of a tracked request or a job, for one that this process doesn't hold."""
+        for body in logs.calls_for(line for text in lines for line in logs.lines_of(text, stream=stream)):
+            await logs.append(self._transport, _path(uuid), body)
+
+    def read_log(
+        self, uuid: Id, *, after: int | None = None, tail: int | None = None, follow: bool = False
+    ) -> AsyncGenerator[LogLine]:
+        """Its lines: all, those `after` a number, or the last few. With `follow`, it goes on until the request ends."""
+        return logs.read(self._transport, _path(uuid), after, tail, follow)
 
     async def wait(self, uuid: Id, timeout: float | None = None) -> Request:
         """The request once it is complete, whatever its outcome. Raises `TimeoutError` if it isn't in time."""
@@ -312,17 +330,18 @@ class AsyncClient:
         stop: asyncio.Event | None = None,
         grace: float = 30,
         worker: str | None = None,
+        log: bool = False,
     ) -> None:
         """Run `handler` on the queue's jobs until `stop` is set or, without one, until SIGTERM or SIGINT.
 
         What it returns is the job's result. If it raises, the job is tried again after a delay that doubles; `GiveUp`
         fails it at once. It is cancelled when the job is, and left behind if it has not ended `grace` seconds later.
-        Jobs in progress are finished before this returns.
+        Jobs in progress are finished before this returns. With `log`, what it writes through `logging` goes to its job.
         """
         claim = partial(self.claim, queue, lease=lease, wait=_LONGEST_HOLD, worker=worker)
         own = asyncio.Event()
         with nullcontext() if stop else stopping_on_signals(asyncio.get_running_loop(), own):
-            await Worker(claim, handler, lease, retry_delay, grace).run(concurrency, stop or own)
+            await Worker(claim, handler, lease, retry_delay, grace, log).run(concurrency, stop or own)
 
     def webhooks(self) -> AsyncGenerator[JsonObject]:
         return self.items("/v1/webhooks")

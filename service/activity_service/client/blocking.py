@@ -1,6 +1,7 @@
 """The blocking client. It has no logic of its own: a thread runs the asynchronous one."""
 
 import asyncio
+import contextvars
 import functools
 import inspect
 import os
@@ -96,7 +97,7 @@ def _in_a_thread(work: Callable[[], Json]) -> asyncio.Future[JobEnding]:
         ending.exit_if_forked_from(process)
         future.set_result(ending)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
     return asyncio.wrap_future(future)
 
 
@@ -142,6 +143,11 @@ class _Handle(_Blocking[Handle]):
 class _Held(_Handle[Held]):
     progress = _call(AsyncTracked.progress)
     update = _call(AsyncTracked.update)
+    log = _call(AsyncTracked.log)
+
+    @property
+    def url(self) -> str:
+        return self._inner.url
 
     @property
     def lost(self) -> bool:
@@ -209,6 +215,7 @@ class Client(_Blocking[AsyncClient]):
     cancel = _call(AsyncClient.cancel)
     retry = _call(AsyncClient.retry)
     delete = _call(AsyncClient.delete)
+    write_log = _call(AsyncClient.write_log)
     wait = _call(AsyncClient.wait)
     stats = _call(AsyncClient.stats)
     queue = _call(AsyncClient.queue)
@@ -249,6 +256,8 @@ class Client(_Blocking[AsyncClient]):
     attempts = _iterate(AsyncClient.attempts)
     items = _iterate(AsyncClient.items)
     find = _iterate(AsyncClient.find)
+    search = _iterate(AsyncClient.search)
+    read_log = _iterate(AsyncClient.read_log)
     related = _iterate(AsyncClient.related)
     members = _iterate(AsyncClient.members)
     line = _iterate(AsyncClient.line)
@@ -307,6 +316,7 @@ class Client(_Blocking[AsyncClient]):
         stop: threading.Event | None = None,
         grace: float = 30,
         worker: str | None = None,
+        log: bool = False,
     ) -> None:
         """As `AsyncClient.work`. A thread can't be cancelled, so `job.lost` turns true and `job.progress` raises."""
         if inspect.iscoroutinefunction(handler):
@@ -326,7 +336,7 @@ class Client(_Blocking[AsyncClient]):
                 await asyncio.sleep(_STOP_CHECK)
             stopping.set()
 
-        terms: JsonObject = {"lease": lease, "retry_delay": retry_delay, "grace": grace, "worker": worker}
+        terms: JsonObject = {"lease": lease, "retry_delay": retry_delay, "grace": grace, "worker": worker, "log": log}
         with nullcontext() if stop else stopping_on_signals(loop, stopping):
             if stop:
                 asyncio.run_coroutine_threadsafe(pass_stop_on(stop), loop)

@@ -13,7 +13,7 @@ _MESSAGE_BYTES = 3400  # As JSON. With the code, that is within the 4 KiB of a r
 
 
 def error_of(exception: BaseException) -> JsonObject:
-    code, message = type(exception).__name__[:_LONGEST_CODE], _encodable(_message_of(exception)[:_LONGEST_MESSAGE])
+    code, message = type(exception).__name__[:_LONGEST_CODE], encodable(_message_of(exception)[:_LONGEST_MESSAGE])
     while len(json.dumps(message, ensure_ascii=False).encode()) > _MESSAGE_BYTES:
         message = message[:-50]
     return {"code": code, "message": message, "details": end_of(_traceback_of(exception))}
@@ -21,7 +21,7 @@ def error_of(exception: BaseException) -> JsonObject:
 
 def end_of(text: str) -> str:
     """As much as `details` holds. The end of a traceback or a log is what says why."""
-    return _encodable(text[-DETAILS_BYTES:]).encode()[-DETAILS_BYTES:].decode(errors="ignore")
+    return encodable(text[-DETAILS_BYTES:]).encode()[-DETAILS_BYTES:].decode(errors="ignore")
 
 
 def without_details(body: JsonObject) -> JsonObject | None:
@@ -51,5 +51,5 @@ def _traceback_of(exception: BaseException) -> str:
         return "".join(traceback.format_tb(exception.__traceback__))
 
 
-def _encodable(text: str) -> str:
+def encodable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()

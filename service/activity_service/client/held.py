@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import Unpack
 
+from activity_service.client import logs
 from activity_service.client.errors import ActivityError, AlreadyComplete, LeaseLost, NotFound, Unavailable
 from activity_service.client.failures import error_of, without_details
 from activity_service.client.models import Fields, Json, JsonObject, Request
@@ -37,6 +38,22 @@ class AsyncTracked:
     def uuid(self) -> str:
         return self.request.uuid
 
+    @property
+    def url(self) -> str:
+        return f"{self._transport.url}{self._path}"
+
+    @property
+    def _path(self) -> str:
+        return f"/v1/requests/{self.uuid}"
+
+    async def log(self, *lines: str, stream: str | None = None) -> None:
+        """Add to its log. Text with line breaks becomes several lines."""
+        for body in logs.calls_for(line for text in lines for line in logs.lines_of(text, stream=stream)):
+            await self._append(body)
+
+    async def _append(self, body: JsonObject) -> None:
+        await logs.append(self._transport, self._path, body, self._headers)
+
     async def progress(self, percent: float | None = None, message: str | None = None) -> Request:
         """Raises `AlreadyComplete` if the request has been canceled."""
         told = {"state": 1, "progress": percent, "display_message": message}
@@ -53,7 +70,7 @@ class AsyncTracked:
         try:
             request: Request = await self._transport.call(
                 method,
-                f"/v1/requests/{self.uuid}{route}",
+                self._path + route,
                 body,
                 headers=self._headers,
                 repeatable=True,
@@ -105,8 +122,7 @@ class AsyncJob(AsyncTracked):
         known = {"lease": None, "last_error": error, "outcome": outcome, "status": outcome or "waiting"}
         self.request = Request.of(self.request.document | known | {"state": 2 if outcome else 1})
         with suppress(ActivityError):
-            path = f"/v1/requests/{self.uuid}"
-            self.request = await self._transport.call("GET", path, repeatable=True, read=Request.of)
+            self.request = await self._transport.call("GET", self._path, repeatable=True, read=Request.of)
 
 
 class Hold:

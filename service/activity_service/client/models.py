@@ -1,6 +1,6 @@
 """What the client sends and returns."""
 
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self, TypedDict
 from uuid import UUID
 
@@ -136,6 +136,7 @@ class Request(Struct, frozen=True, kw_only=True):
     concurrency: Concurrency | None = None
     parent: str | None = None
     group: GroupState | None = None
+    trace: JsonObject | None = None
     document: JsonObject
     """The reply itself, with any field that a later service has added."""
 
@@ -147,6 +148,11 @@ class Request(Struct, frozen=True, kw_only=True):
     def in_flight(self) -> bool:
         return self.outcome is None
 
+    @property
+    def duration(self) -> timedelta:
+        """From its start, or else its creation, to its end or to now."""
+        return max(timedelta(), (self.finished or datetime.now(UTC)) - (self.started or self.created))
+
     def __repr__(self) -> str:
         return f"<Request {self.uuid} version {self.version}, {self.outcome or f'state {self.state}'}>"
 
@@ -155,6 +161,15 @@ def _status_in(document: JsonObject) -> str:
     """The first release sends none."""
     held = document.get("state") and (document.get("lease") or not document.get("queue"))
     return document.get("status") or document.get("outcome") or ("running" if held else "waiting")
+
+
+class LogLine(Struct, frozen=True):
+    number: int
+    """A jump in the numbers stands for lines that are no longer kept."""
+    time: datetime
+    attempt: int | None
+    stream: str | None
+    text: str
 
 
 class Event(Struct, frozen=True):

@@ -31,6 +31,7 @@ from activity_service.client.errors import (
 )
 from activity_service.client.hedging import tries_at
 from activity_service.client.models import Json
+from activity_service.client.tracing import trace_headers
 
 T = TypeVar("T")
 Parameters = Mapping[str, object]
@@ -73,6 +74,11 @@ class Transport:
         self._http: aiohttp.ClientSession | None = None
         self._has_answered = False
 
+    @property
+    def url(self) -> str:
+        """Of the instance that answered last."""
+        return self._urls[0]
+
     async def close(self) -> None:
         http, self._http = self._http, None
         if http:
@@ -100,6 +106,7 @@ class Transport:
         """
         timeout = aiohttp.ClientTimeout(self._timeout + holds, sock_connect=_CONNECT_WITHIN)
         tries = tries or Tries()
+        headers = {**trace_headers(), **(headers or {})} if method.upper() == "POST" else headers
 
         async def attempt(data: bytes | None, base: str) -> Json:
             async with await self._open(method, _url(base, path, parameters), timeout, data, headers) as response:

@@ -5,15 +5,17 @@ import inspect
 import logging
 import os
 import socket
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 
 from activity_service.client.errors import ActivityError, GiveUp, Unavailable, is_refusal
 from activity_service.client.failures import error_of
 from activity_service.client.held import AsyncJob, Hold, succeed
+from activity_service.client.log_buffer import LogBuffer, current_buffer, listening_to_logging
 from activity_service.client.models import Json
+from activity_service.client.tracing import span_for
 
 log = logging.getLogger(__package__)
 
@@ -22,6 +24,7 @@ Handler = Callable[[AsyncJob], Awaitable[Json]]
 _PAUSE = 1.0
 _LONGEST_DELAY = 3600
 _LONGEST_HOST = 240
+_LOG_PATIENCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,24 @@ class Worker:
         lease: float,
         retry_delay: float,
         grace: float = 30,
+        keeps_logs: bool = False,
     ) -> None:
         self._claim = claim
         self._handler = handler
         self._lease = lease
         self._retry_delay = retry_delay
         self._grace = grace
+        self._keeps_logs = keeps_logs
         self._left_behind: set[asyncio.Task[JobEnding]] = set()
 
     async def run(self, concurrency: int, stop: asyncio.Event) -> None:
         """If one lane meets an error that no retry would cure, the others finish their jobs before it is raised."""
         lanes = [asyncio.create_task(self._lane(stop)) for _ in range(concurrency)]
         try:
-            await asyncio.wait(lanes, return_when=asyncio.FIRST_EXCEPTION)
-            stop.set()
-            await asyncio.wait(lanes)
+            with listening_to_logging() if self._keeps_logs else nullcontext():
+                await asyncio.wait(lanes, return_when=asyncio.FIRST_EXCEPTION)
+                stop.set()
+                await asyncio.wait(lanes)
         finally:
             await _cancel(*lanes)
         for lane in lanes:
@@ -92,8 +98,8 @@ class Worker:
 
     async def _do(self, job: AsyncJob) -> None:
         hold = Hold(job, self._lease, asyncio.get_running_loop().time())
-        handling = asyncio.create_task(_ending_of(self._handler, job))
-        async with hold.kept():
+        async with hold.kept(), _logging_to(job) if self._keeps_logs else nullcontext():
+            handling = asyncio.create_task(_ending_of(self._handler, job))
             try:
                 await _until(job.lost, handling)
             finally:
@@ -133,14 +139,31 @@ def worker_name() -> str:
     return f"{host}:{os.getpid()}"
 
 
+@asynccontextmanager
+async def _logging_to(job: AsyncJob) -> AsyncIterator[None]:
+    """The lines are sent before the job's end is, since its token is no good after that."""
+    buffer = LogBuffer(job._append)
+    async with buffer.sending(_LOG_PATIENCE):
+        token = current_buffer.set(buffer)
+        try:
+            yield
+        finally:
+            current_buffer.reset(token)
+    if buffer.trouble and not job.lost.is_set():
+        log.warning("The log of job %s is not complete: %s", job.uuid, buffer.trouble)
+
+
 async def _ending_of(handler: Handler, job: AsyncJob) -> JobEnding:
     process = os.getpid()
     try:
-        called = handler(job)
-        if not inspect.isawaitable(called):
-            raise TypeError("The handler is not a coroutine function. Use Client.work for it.")
-        result = await called
-        ending = result if isinstance(result, JobEnding) else JobEnding(result)
+        with span_for(job.request):
+            called = handler(job)
+            if not inspect.isawaitable(called):
+                raise TypeError("The handler is not a coroutine function. Use Client.work for it.")
+            result = await called
+            ending = result if isinstance(result, JobEnding) else JobEnding(result)
+            if ending.error:  # A thread's. The span must see it too.
+                raise ending.error
     except BaseException as error:
         ending = JobEnding(error=error)
     ending.exit_if_forked_from(process)

@@ -19,6 +19,7 @@ from activity_service import client
 from activity_service.client import AsyncClient, Fields
 from activity_service.client.errors import is_refusal
 from activity_service.client.models import JsonObject
+from activity_service.client.tracing import continuing
 from activity_service.wrapper import messages, rules
 from activity_service.wrapper.canceling import Cancels
 from activity_service.wrapper.limits import Pace, Place, Stalled
@@ -105,7 +106,9 @@ class Starts:
                 await place.cover(messages.size_of(start.read, start.call.headers))
             opening = self._opening(start)
             try:
-                self._cancels.watch(await self._service.create(start.uuid, **opening))
+                headers = start.call.headers
+                with continuing(headers.get("traceparent"), ",".join(headers.getall("tracestate", ()))):
+                    self._cancels.watch(await self._service.create(start.uuid, **opening))
             except client.ActivityError as error:
                 return self._without_request(start, error, opening)
         self._metrics.calls.labels("tracked").inc()

@@ -6,7 +6,7 @@ import os
 import socket
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
@@ -16,7 +16,7 @@ from click.core import ParameterSource
 
 from activity_service.cli.calling import explained, pairs_in, with_client
 from activity_service.cli.display import printable
-from activity_service.cli.run.capture import Capture, keep_beside
+from activity_service.cli.run.capture import STDERR, STDOUT, Capture, keep_beside
 from activity_service.cli.run.supervisor import Supervisor, noting_ending_signals, say
 from activity_service.client import (
     ActivityError,
@@ -32,7 +32,9 @@ from activity_service.client import (
 from activity_service.client.asynchronous import begin
 from activity_service.client.held import Hold
 from activity_service.client.lines import leave, needs_slot
+from activity_service.client.log_buffer import LogBuffer
 from activity_service.client.models import JsonObject, OnConflict
+from activity_service.client.tracing import continuing
 
 TIMED_OUT = 124  # As timeout(1) has it.
 
@@ -62,6 +64,7 @@ class Terms:
     at_least: float
     anyway: bool
     capture: bool
+    log: bool
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ class Exit:
 )
 @click.option("--anyway", is_flag=True, help="Start the command even if it can't be tracked. Not with a lock or slot.")
 @click.option("--capture", is_flag=True, help="If it fails, keep the end of its standard error. That may hold secrets.")
+@click.option("--log", is_flag=True, help="Keep all of its output in the request's log. That may hold secrets.")
 @click.argument("command", nargs=-1, required=True)
 @with_client
 async def run(
@@ -127,15 +131,15 @@ async def run(
     if parent:
         fields["parent"] = parent
     try:
-        async with asyncio.timeout(_patience() if terms.anyway else None):
-            tracked, hold = await (_begin_in_line if terms.in_line or needs_slot(fields) else _begin)(
-                service, fields, terms
-            )
+        with continuing(os.environ.get("TRACEPARENT"), os.environ.get("TRACESTATE")):
+            async with asyncio.timeout(_patience() if terms.anyway else None):
+                beginning = _begin_in_line if terms.in_line or needs_slot(fields) else _begin
+                tracked, hold = await beginning(service, fields, terms)
     except (ActivityError, TimeoutError) as error:
         if not terms.anyway:
             raise
         say(f"The command runs untracked: {_reason(error)}")
-        return (await _run(Supervisor(), terms, asyncio.Event())).code
+        return (await _run(Supervisor(""), terms, asyncio.Event(), None)).code
     stop = tracked.lost if exclusive or needs_slot(fields) else tracked.canceled
     return await _run_tracked(service, tracked, hold, terms, stop)
 
@@ -186,9 +190,13 @@ async def _begin_in_line(service: AsyncClient, fields: Fields, terms: Terms) -> 
 async def _run_tracked(
     service: AsyncClient, tracked: AsyncTracked, hold: Hold, terms: Terms, stop: asyncio.Event
 ) -> int:
-    supervisor, began = Supervisor(), time.monotonic()
+    supervisor, began = Supervisor(tracked.url), time.monotonic()
+    log = LogBuffer(tracked._append) if terms.log else None
     async with hold.kept():
-        ending = await _run(supervisor, terms, stop)
+        async with log.sending(_patience()) if log else nullcontext():
+            ending = await _run(supervisor, terms, stop, log)
+        if log and log.trouble:
+            say(f"The command's log is not complete: {printable(log.trouble)}")
         await _linger(began + terms.at_least - time.monotonic(), supervisor.interrupted, tracked.lost)
     try:
         async with asyncio.timeout(max(hold.left(), _patience())):
@@ -208,10 +216,13 @@ async def _record(service: AsyncClient, tracked: AsyncTracked, ending: Exit) -> 
         raise
 
 
-async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event) -> Exit:
-    capture = Capture() if terms.capture else None
-    code = await supervisor.run(terms.command, stop, terms.timeout, capture.sink if capture else None)
-    details = await capture.finish() if capture else ""
+async def _run(supervisor: Supervisor, terms: Terms, stop: asyncio.Event, log: LogBuffer | None) -> Exit:
+    streams = (STDOUT, STDERR) if log else (STDERR,) if terms.capture else ()
+    captures = {stream: Capture(stream, log) for stream in streams}
+    sinks = {stream: capture.sink for stream, capture in captures.items()}
+    code = await supervisor.run(terms.command, stop, terms.timeout, sinks)
+    ends = {stream: await capture.finish() for stream, capture in captures.items()}
+    details = ends[STDERR] if terms.capture else ""
     error = {"code": "exit_code", "message": f"The command exited with {code}."}
     if supervisor.timed_out:
         code, error = TIMED_OUT, {"code": "timeout", "message": f"The command was stopped after {terms.timeout:g} s."}

@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 
@@ -15,14 +15,17 @@ import psutil
 _COERCED_LOCALES = ("C.UTF-8", "C.utf8", "UTF-8")
 
 
-async def start(command: Sequence[str], *, grouped: bool, stderr: int | None) -> asyncio.subprocess.Process:
+async def start(
+    command: Sequence[str], *, grouped: bool, variables: Mapping[str, str], outputs: Mapping[int, int]
+) -> asyncio.subprocess.Process:
     """Python opens its own files as not inheritable, so the command gets just those that were open at the start."""
     spawn = partial(
         asyncio.create_subprocess_exec,
         process_group=0 if grouped else None,
         close_fds=False,
-        env=_environment(),
-        stderr=stderr,
+        env={**_environment(), **variables},
+        stdout=outputs.get(1),
+        stderr=outputs.get(2),
     )
     try:
         return await spawn(*command)

@@ -2,7 +2,7 @@
 
 import asyncio
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from activity_service.cli.display import printable
@@ -23,7 +23,8 @@ class Supervisor:
     At a terminal it must stay in this one, or it could not read what is typed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, request_url: str) -> None:
+        self._variables = {"ACTIVITY_REQUEST": request_url}
         self.interrupted = asyncio.Event()
         """Set once this process has been told to end."""
         self.timed_out = False
@@ -32,11 +33,13 @@ class Supervisor:
         self._early: list[int] = []
         self.stopped = False
 
-    async def run(self, command: Sequence[str], stop: asyncio.Event, timeout: float | None, stderr: int | None) -> int:
-        """The exit code, as a shell would give it."""
+    async def run(
+        self, command: Sequence[str], stop: asyncio.Event, timeout: float | None, outputs: Mapping[int, int]
+    ) -> int:
+        """The exit code, as a shell would give it. `outputs` has the pipes that stand in for any of its streams."""
         self._catch_signals()
         try:
-            child = await processes.start(command, grouped=self._grouped, stderr=stderr)
+            child = await processes.start(command, grouped=self._grouped, variables=self._variables, outputs=outputs)
         except OSError as error:
             say(f"Can't run {printable(command[0])}: {error.strerror}.")
             return 127 if isinstance(error, FileNotFoundError) else 126
