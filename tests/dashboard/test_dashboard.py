@@ -43,13 +43,13 @@ async def test_search_is_in_an_address_that_can_be_shared(api, page):
         await create(api, display_message=f"On {host}", data={"indices": ["host,job"], "host": host, "job": "backup"})
     await page.goto(f"{api.url}/#/search")
     await expect(rows(page)).to_have_count(2)
-    await page.get_by_role("textbox", name="host").fill("db&1")
+    await page.get_by_role("searchbox").fill("host=db&1")
     await page.keyboard.press("Enter")
     await expect(rows(page)).to_have_count(1)
     assert page.url == f"{api.url}/#/search?host=db%261"
     await page.reload()
     await expect(rows(page)).to_contain_text(["On db&1"])
-    await expect(page.get_by_role("textbox", name="host")).to_have_value("db&1")
+    await expect(page.get_by_role("searchbox")).to_have_value("host=db&1")
     await page.goto(f"{api.url}/#/search?job=backup")
     await expect(page.locator("main .problem")).to_contain_text("No index begins with job")
 

@@ -8,6 +8,7 @@ import { hasLapsed, isSignedIn, offerSignIn } from "./sign-in.js";
 const RETRY = 1500;
 const SLOW = 5000;
 const TIME_OUT = 30_000; // The service gives a call 25 s.
+const POLL_SECONDS = 20;
 const SILENCE = 25_000; // A stream has a keep-alive every 15 s.
 const CREDENTIAL_ENDED = ["revoked", "token_expired"];
 const troubled = new Set();
@@ -47,10 +48,10 @@ export function parse(text, verbatim = false) {
   return JSON.parse(text, JSON.rawJSON && (verbatim || /\d{16}/.test(text)) ? exact : undefined);
 }
 
-// One call, within the time-out. The body of a `stream` is left unread.
-async function exchange(method, path, key, { body, signal, headers: own, stream }) {
+// One call, within the time-out. The body of a `stream` is left unread. A reply is not slow during the seconds of its `wait`.
+async function exchange(method, path, key, { body, signal, headers: own, stream, wait = 0 }) {
   const late = new AbortController();
-  const timers = [setTimeout(() => late.abort(), TIME_OUT), method === "GET" && setTimeout(() => report(late, true), SLOW)];
+  const timers = [setTimeout(() => late.abort(), TIME_OUT), method === "GET" && setTimeout(() => report(late, true), SLOW + 1000 * wait)];
   const headers = { ...own, ...(key && { Authorization: `Bearer ${key}` }) };
   const options = { method, headers, signal: AbortSignal.any([late.signal, signal].filter(Boolean)), body: body && JSON.stringify(body) };
   try {
@@ -157,6 +158,17 @@ async function persist(signal, attempt) {
 
 export const read = (signal, path, parameters = {}) =>
   persist(signal, () => call("GET", `${path}?${new URLSearchParams(parameters)}`, { signal }));
+
+// A long poll. After a failure it asks without waiting, so that the banner goes as soon as the service is back.
+export function poll(signal, path, parameters) {
+  let tries = 0;
+  return persist(signal, () => {
+    const wait = tries++ ? 0 : POLL_SECONDS;
+    return call("GET", `${path}?${new URLSearchParams({ ...parameters, wait })}`, { signal, wait });
+  });
+}
+
+export const readText = async (signal, path) => (await open("GET", path, { signal, headers: { Accept: "text/plain" } })).text;
 
 // The first `most` items of a list, and whether there are more.
 export async function list(signal, path, most, parameters = {}) {

@@ -1,8 +1,11 @@
 // A request's attempts, its errors and its timeline.
 
+import { now } from "./clock.js";
 import { h } from "./dom.js";
-import { between, capital, moment } from "./format.js";
+import { between, capital, moment, span } from "./format.js";
 import { badge, errorLine } from "./requests.js";
+
+const MESSAGES_KEPT = 50;
 
 export const traceback = error => error?.details && h("pre", { class: "traceback", tabindex: 0 }, error.details);
 
@@ -60,9 +63,22 @@ function attemptSteps(request, versions, { attempt, started, ended, end }) {
   ];
 }
 
+// The step that ends a request has no `seconds`.
+function stepItem({ time, status, percent, by, text }, seconds, longest, isLast) {
+  const length = seconds !== null && (isLast ? `${span(seconds)} so far` : `${status === "waiting" ? "waited" : "lasted"} ${span(seconds)}`);
+  return h("li", { class: status }, text,
+    h("span", { class: "muted" }, [percent, length, moment(time), by].filter(Boolean).join(" · ")),
+    length && h("progress", { max: longest || 1, value: seconds, "aria-hidden": "true" }));
+}
+
 export function timeline(request, versions, attempts) {
   const steps = [...versionSteps(request, versions, attempts), ...attempts.flatMap(each => attemptSteps(request, versions, each))];
   steps.sort((one, other) => (one.time > other.time) - (one.time < other.time));
-  return h("ol", { class: "timeline", tabindex: 0 }, steps.map(({ time, status, percent, by, text }) =>
-    h("li", { class: status }, text, h("span", { class: "muted" }, [percent, moment(time), by].filter(Boolean).join(" · ")))));
+  const ends = [...steps.slice(1).map(step => Date.parse(step.time)), request.outcome ? null : now()];
+  const lengths = steps.map((step, at) => ends[at] && Math.max(0, ends[at] - Date.parse(step.time)) / 1000);
+  const messages = versions.filter((version, at) => at > 0 && version.display_message !== versions[at - 1].display_message);
+  return [
+    h("ol", { class: "timeline", tabindex: 0 }, steps.map((step, at) => stepItem(step, lengths[at], Math.max(...lengths), at === steps.length - 1))),
+    messages.length >= MESSAGES_KEPT && h("p", { class: "note" }, `Only the latest ${MESSAGES_KEPT} messages are kept. The step before them includes the time of any others.`),
+  ];
 }

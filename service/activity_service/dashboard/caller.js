@@ -16,6 +16,10 @@ export const hasTeams = () => Boolean(me?.name) && upgraded;
 // The parameter that leaves out the members of groups. Release 1.1 would refuse it, and may answer until the upgrade is finished.
 export const withoutMembers = () => (upgraded ? { ",members": false } : {});
 
+export const isUpgraded = () => upgraded;
+
+export const traceUrl = id => me.trace_url?.replaceAll("{trace_id}", id);
+
 export const isOwnKey = name => me.name === `key:${name}`;
 
 function draw() {

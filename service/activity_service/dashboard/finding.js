@@ -16,7 +16,7 @@ export async function find(signal, query, pages, keep, path = "requests") {
     const page = await read(signal, path, asked);
     for (const request of await keep(page.items)) found.items.set(request.uuid, request);
     for (const warning of page.warnings ?? []) found.warnings.add(warning);
-    Object.assign(found, { pages: found.pages + 1, seen: found.seen + page.items.length, more: page.next_cursor !== null });
+    Object.assign(found, { pages: found.pages + 1, seen: found.seen + page.items.length, more: page.next_cursor !== null, searchedTo: page.searched_to });
     asked.set("cursor", page.next_cursor);
   }
   return { ...found, items: [...found.items.values()], warnings: [...found.warnings] };

@@ -1,18 +1,21 @@
-// One request, live: its facts, attempts, timeline, data, keys and related requests.
+// One request, live: its facts, attempts, log, timeline, data, keys and related requests.
 
 import { canRetry, cancel, confirmCancel, latestRetries, pathOf, retryAskingForSecrets } from "./actions.js";
 import { NoAnswer, Refusal, every, list, peek, refresher } from "./api.js";
 import { attemptList, timeline, traceback } from "./attempts.js";
+import { traceUrl } from "./caller.js";
 import { hasPassed } from "./clock.js";
 import { control } from "./controls.js";
 import { card, empty, h, heading, notify, problem, show } from "./dom.js";
-import { between, capital, count, link, moment, plural, until } from "./format.js";
+import { between, capital, count, link, moment, plural, span, until } from "./format.js";
 import { GroupView } from "./group.js";
 import { isBlocked, placesIn, readLine, waitOf } from "./lines.js";
+import { LogView } from "./log.js";
 import { Pauses } from "./pauses.js";
 import { awaited, chip, errorLine, followRequests, meter, placeLine, requestTable, statusBadge, titleOf } from "./requests.js";
+import { Usual, durationOf, isFarOver } from "./usual.js";
 
-const LISTS = { history: 100, keys: 1001, attempts: 20, related: 100 };
+const LISTS = { history: 200, keys: 1001, attempts: 20, related: 100 };
 const WAITERS_SHOWN = 20;
 const LINES = { entity: "The line for its entity", concurrency: "The line for its slot", group: "The line for its group's slots" };
 
@@ -28,16 +31,30 @@ function placeIn(line, request) {
   return place ? placeLine(place, place.holder && titleOf(place.holder)) : line.more && `Behind more than ${count(line.waiters.length - 1)} others`;
 }
 
-function facts(request, line, parent) {
+function traceLink({ traceparent }) {
+  const id = traceparent.split("-")[1], href = traceUrl(id);
+  return href ? h("a", { href, target: "_blank" }, h("code", {}, id)) : h("code", {}, id);
+}
+
+const durationText = request => `${span(durationOf(request))}${request.outcome ? "" : " so far"}`;
+
+const farOver = (request, { median }) => h("div", { class: "card banner waiting far-over", "data-key": "far-over" },
+  h("div", {}, h("b", { class: "toned" }, "Far over the usual time"), `: ${durationText(request)}, against ${span(median)}.`));
+
+function facts(request, line, parent, usual) {
   const next = request.next_attempt, slots = request.concurrency;
   const rows = {
     Status: statusBadge(request),
     "Waits for": isBlocked(request) && capital(awaited(request)),
     Place: placeIn(line, request),
     Progress: !request.group && meter(request),
+    Waited: request.started > request.created && between(request.created, request.started),
+    Duration: durationText(request),
+    Usually: usual && `${span(usual.median)}, the median of ${count(usual.among)} like it that succeeded`,
     Group: toRequest(request.parent, parent ? titleOf(parent) : undefined),
     UUID: h("code", {}, request.uuid),
     Task: request.task_id,
+    Trace: request.trace && traceLink(request.trace),
     Call: [request.method, request.url].filter(Boolean).join(" "),
     "Exclusive on": request.exclusive,
     Concurrency: slots && `${count(slots.max)} at a time for each ${[slots.per].flat().join(", ")}`,
@@ -88,8 +105,8 @@ const lineCard = ({ wait, holders, waiters, more }) => waiters.length > 0 && car
 
 export function requestPage(main, signal, _, uuid) {
   const lists = { history: [], keys: [], attempts: [], related: [] };
-  const pauses = new Pauses(signal);
-  let request, line, parent, group, listed, retry, refusal, synced = false;
+  const pauses = new Pauses(signal), usual = new Usual();
+  let request, line, parent, group, log, listed, retry, refusal, synced = false;
 
   async function onRetry() {
     try {
@@ -119,12 +136,14 @@ export function requestPage(main, signal, _, uuid) {
       retried(retry) || refused(refusal),
       pauses.holds(request) && pausedNote(),
       failure(request, lists.attempts),
+      isFarOver(request, usual.known) && farOver(request, usual.known),
       request.warnings.map(warning => problem(warning, "waiting")),
       group?.sections(request),
       lists.attempts.length > 0 && card("Attempts", attemptList(lists.attempts, request)),
+      log.element,
       h("div", { class: "columns", "data-key": "columns" },
         h("div", { class: "stack" },
-          card("Overview", facts(request, line, parent)),
+          card("Overview", facts(request, line, parent, usual.known)),
           Object.entries(parts).map(([title, value]) => value !== null && card(title, json(value)))),
         h("div", { class: "stack" },
           card("Timeline", timeline(request, lists.history, lists.attempts)),
@@ -156,7 +175,7 @@ export function requestPage(main, signal, _, uuid) {
   function onChange([current]) {
     // A group changes every second, so its lists wait for their next turn.
     const changed = group ? current?.status !== request?.status : editionOf(current) !== editionOf(request);
-    if (current?.created !== request?.created) group = current?.group && new GroupView(signal, current);
+    if (current?.created !== request?.created) [group, log] = [current?.group && new GroupView(signal, current), current && new LogView(signal, current)];
     [request, synced] = [current, true];
     draw();
     if (changed) refresh();
@@ -166,5 +185,7 @@ export function requestPage(main, signal, _, uuid) {
     followRequests(signal, `request:${uuid}`, onChange),
     every(signal, 3000, refresh),
     every(signal, 200, async () => (await group?.refresh()) && draw()),
+    every(signal, 200, () => log?.refresh(request)),
+    every(signal, 1000, () => request && usual.read(request)),
   ]);
 }

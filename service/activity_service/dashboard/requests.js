@@ -84,7 +84,7 @@ export const chip = (name, value, href) =>
 
 export const queryChips = query => h("div", { class: "chips" }, [...new URLSearchParams(query)].map(([name, value]) => chip(name, value)));
 
-function valuesAt(value, path) {
+export function valuesAt(value, path) {
   if (Array.isArray(value)) return value.flatMap(member => valuesAt(member, path));
   if (value === null || typeof value !== "object" || JSON.isRawJSON?.(value)) {
     return path === "" && value !== null ? [value.rawJSON ?? String(value)] : [];
@@ -94,12 +94,16 @@ function valuesAt(value, path) {
     .flatMap(name => valuesAt(value[name], path.slice(name.length + 1)));
 }
 
+// The paths of each index that it declares.
+export const indicesOf = request =>
+  [request.data.indices ?? []].flat().map(index => index.split(",").map(part => part.trim()).filter(part => part !== "state"));
+
 // What a request is about: the values of its indices, each with the query that finds it by them.
 export function subjectsOf(request) {
   const subjects = new Map();
-  for (const index of [request.data.indices ?? []].flat()) {
+  for (const paths of indicesOf(request)) {
     const query = [];
-    for (const path of index.split(",").map(part => part.trim()).filter(part => part !== "state")) {
+    for (const path of paths) {
       const values = valuesAt(request.data, path.replace(/^data\./, ""));
       if (!values.length) break;
       query.push(...values.slice(0, 3).map(value => [path, value]));
