@@ -42,7 +42,8 @@ async def usual_for(service: AsyncClient, request: Request) -> Usual | None:
     if len(durations) < _FEWEST:
         return None
     median = statistics.median(durations)
-    return Usual(median, len(durations), request.duration.total_seconds() > max(2 * median, median + _LEAST_OVER))
+    over = request.duration.total_seconds() - median
+    return Usual(median, len(durations), over > median and over >= _LEAST_OVER)
 
 
 def _indices(request: Request) -> list[list[str]]:

@@ -22,7 +22,6 @@ from activity_service.tracking.search.query import Query
 WORKS_FOR = 2 * SECOND
 _PAGE_BYTES = 2 * 1024 * 1024
 _FEW_KEYS, _MANY_KEYS = 1024, 16_000
-_KEYS_A_ROUND = 640
 _LONGEST_SPAN = 256 * DAY
 _MOST_A_STEP = 500
 _SPARSE = 20
@@ -88,7 +87,7 @@ class Searcher:
         query, span, most, has_narrowed = plan.query, DAY, _FEW_KEYS, False
         while (last := min(query.last, -after.recency) if after else query.last) >= query.first:
             first = min(last, self._runtime.clock()) - span if span <= _LONGEST_SPAN else query.first
-            places = await self._places(plan, max(first, query.first), last, most)
+            places = await self._finder.scanner.all_of(plan.between(max(first, query.first), last), most)
             if places is not None:
                 async with aclosing(self._read(query, [each for each in places if not after or each > after])) as read:
                     async for sighting in read:
@@ -111,17 +110,6 @@ class Searcher:
                     else:
                         return
                 most = _MANY_KEYS
-
-    async def _places(self, plan: Plan, first: int, last: int, most: int) -> list[Position] | None:
-        """Of the keys in a span, newest first. None if there are more than `most`, or it takes too long to tell."""
-        places, rounds = set[Position](), 0
-        async with aclosing(self._finder.scanner.candidates(plan.between(first, last), None, _KEYS_A_ROUND)) as found:
-            async for candidates in found:
-                places.update(_place(-each.position.recency, each.position.uuid) for each in candidates)
-                rounds += 1
-                if len(places) > most or rounds > most // 64:
-                    return None
-        return sorted(places)
 
     async def _read(self, query: Query, places: list[Position]) -> AsyncGenerator[_Sighting]:
         for start in range(0, len(places), ROWS_A_READ):

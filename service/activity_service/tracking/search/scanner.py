@@ -17,6 +17,7 @@ from activity_service.tracking.tables import REQUEST_INDEX
 _MOST_ROWS_A_ROUND = 1024
 _MOST_BYTES_A_ROUND = 8 * 1024 * 1024
 _ROW_OVERHEAD = 500
+_ROWS_OF_ALL = 640
 _FIRST_DAYS = 4
 
 
@@ -46,6 +47,24 @@ class Scanner:
                 del round_
                 if position is None:
                     break
+
+    async def all_of(self, plan: Plan, most: int) -> list[Position] | None:
+        """The places of all keys that may match. None as soon as there are more than `most`, or it takes too long."""
+        places, rounds = set[Position](), 0
+        for leg in plan.legs():
+            position = None
+            while True:
+                read = partial(self._round, leg, plan, position, _ROWS_OF_ALL)
+                async with self._budget.hold(read, _Round.weight) as round_:
+                    # Those past the horizon count too, since a few values may have most of the keys.
+                    places.update(each.position._replace(name="", values=()) for each in round_.found)
+                position, rounds = round_.horizon, rounds + 1
+                if len(places) > most or rounds > most // 64:
+                    return None
+                if position is None:
+                    break
+                leg = [each for each in leg if not each.is_behind(position)]
+        return sorted(places)
 
     async def _round(self, slices: list[Slice], plan: Plan, after: Position | None, size: int) -> "_Round":
         """The more slices there are, and the wider their keys may be, the fewer rows are read of each."""
@@ -105,14 +124,14 @@ class _Round:
         self.horizon: Position | None = None
         self._store = store
         self._size = size
-        self._found: list[Candidate] = []
+        self.found: list[Candidate] = []
 
     def weight(self) -> int:
         """Only long keys count, so that an ordinary query never waits for the budget."""
-        return sum(2 * size for each in self._found if (size := len(each.row["key_value"])) > _ROW_OVERHEAD)
+        return sum(2 * size for each in self.found if (size := len(each.row["key_value"])) > _ROW_OVERHEAD)
 
     def candidates(self) -> list[Candidate]:
-        reached = (each for each in self._found if self.horizon is None or each.position <= self.horizon)
+        reached = (each for each in self.found if self.horizon is None or each.position <= self.horizon)
         return sorted(reached, key=lambda each: each.position)
 
     async def scan(self, part: Slice, state: int, days: Sequence[int], shards: Sequence[int] = ()) -> list[Row]:
@@ -125,7 +144,7 @@ class _Round:
         )
         for last in REQUEST_INDEX.cut_off(rows, limit):
             self._cut(part.position(last))
-        self._found += (Candidate(part.position(row), row) for row in rows if part.may_match(row))
+        self.found += (Candidate(part.position(row), row) for row in rows if part.may_match(row))
         return rows
 
     async def scan_days(self, part: Slice, days: list[int], shards: Sequence[int] = ()) -> None:
