@@ -1,12 +1,16 @@
-"""A stand-in for a slow API: it starts maintenance on a database server, and tells how a task stands when asked.
+"""A stand-in for a slow API: it starts maintenance on a database server, and tells how a task stands.
 
-It knows nothing of Activity Service, and would gladly run two jobs on one server.
+If the start has a `notify` URL, it POSTs the end there. It knows nothing of Activity Service, and would gladly
+run two jobs on one server.
 """
 
 import argparse
+import asyncio
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
+import aiohttp
 from aiohttp import web
 
 JOBS = ("backup", "shrink", "re-index")
@@ -31,13 +35,24 @@ class MaintenanceApi:
         self._seconds = seconds
         self._by_key: dict[str, Task] = {}
         self._by_id: dict[str, Task] = {}
+        self._callbacks: dict[str, asyncio.Task[None]] = {}
 
     async def start(self, request: web.Request) -> web.Response:
         """A call that repeats its Idempotency-Key gets the task that the first one started."""
-        task = Task(f"task-{len(self._by_id) + 1}", (await request.json())["job"], self._seconds)
+        asked = await request.json()
+        task = Task(f"task-{len(self._by_id) + 1}", asked["job"], self._seconds)
         task = self._by_key.setdefault(request.headers.get("Idempotency-Key", task.id), task)
         self._by_id[task.id] = task
+        if "notify" in asked:
+            self._callbacks[task.id] = asyncio.create_task(self._call_back(task, asked["notify"]))
         return web.json_response(task.shown(), status=202)
+
+    async def _call_back(self, task: Task, url: str) -> None:
+        while task.shown()["status"] == "running":
+            await asyncio.sleep(0.1)
+        with suppress(aiohttp.ClientError):
+            async with aiohttp.request("POST", url, json=task.shown()):
+                pass
 
     async def read(self, request: web.Request) -> web.Response:
         if task := self._by_id.get(request.match_info["id"]):

@@ -31,7 +31,8 @@ class Wrapper:
 
     async def lifetime(self, _: web.Application) -> AsyncIterator[None]:
         timeout = aiohttp.ClientTimeout(10)
-        async with self._activity, aiohttp.ClientSession(timeout=timeout, raise_for_status=True) as self._http:
+        http = aiohttp.ClientSession(timeout=timeout, raise_for_status=True, max_field_size=65536)
+        async with self._activity, http as self._http:
             async for request in self._activity.find(wrapper=NAME, in_flight=True):
                 self._follow(request)
             yield

@@ -11,7 +11,7 @@ from aiosmtpd.controller import Controller
 
 from tests.live.clients import Socket
 from tests.support.api import Api
-from tests.support.machine import free_port
+from tests.support.machine import CHECKOUT, free_port
 from tests.support.manual import DOCS, blocks_in, reading
 from tests.support.waiting import eventually
 
@@ -34,8 +34,10 @@ async def test_guide_works_on_a_new_service(name, api, tmp_path):
 
 @on_sqlite
 async def test_wrapping_guide_works_on_a_new_service(api, tmp_path):
-    async with reading(tmp_path, api) as reader:
-        await reader.follow(GUIDES / "wrap.md", {"--seconds 30": "--seconds 4"})
+    example = (CHECKOUT / "examples/callback.toml").read_text()
+    (tmp_path / "callback.toml").write_text(example.replace("8090", port := str(free_port())))
+    async with reading(tmp_path, api, ports={"8090": port}) as reader:
+        await reader.follow(GUIDES / "wrap.md", {"--seconds 30": "--seconds 4", "wrap examples/": "wrap "})
 
 
 class Mailbox(list):

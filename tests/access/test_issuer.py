@@ -33,7 +33,9 @@ class Issuer:
         if self.is_away:
             return web.Response(status=502)
         if request.path != "/keys":
-            return web.json_response({"issuer": self.url, "jwks_uri": f"{self.url}/keys"})
+            return web.json_response(
+                {"issuer": self.url, "jwks_uri": f"{self.url}/keys"}, headers={"Set-Cookie": "a=" + "x" * 9000}
+            )
         self.fetches += 1
         keys = [
             jwt.get_algorithm_by_name(name).to_jwk(KEYS[name].public_key(), as_dict=True) | {"kid": name}

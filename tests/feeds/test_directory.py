@@ -9,6 +9,8 @@ from tests.feeds.calls import BRISK, delivered, feed, follow, post, standing, wh
 from tests.support.machine import free_port
 from tests.support.waiting import ShiftedClock
 
+LONG_HEADER = {"Content-Security-Policy": "x" * 9000}
+
 
 class Directory:
     def __init__(self):
@@ -37,7 +39,7 @@ class Directory:
             ("data", "node://17", "doc.create"): {"data": {"title": "Plan"}},
             ("templates", "doc.generic"): {"templates": {"json": "{{ user }} wrote {{ data.title }}", "html": "{% if"}},
         }
-        return web.json_response(known.get(asked), status=200 if asked in known else 404)
+        return web.json_response(known.get(asked), status=200 if asked in known else 404, headers=LONG_HEADER)
 
 
 @pytest.fixture

@@ -96,11 +96,11 @@ class Reader:
 
 
 @asynccontextmanager
-async def reading(folder, api=None, **variables):
+async def reading(folder, api=None, ports=(), **variables):
     """A reader in a folder that stands for a clone. Port 8081 is `api`, or free for the page to serve on."""
     if not shutil.which("curl"):
         pytest.skip("curl is not installed")
-    ports = defaultdict(free_port, {"8081": api.url.rpartition(":")[2]} if api else {})
+    ports = defaultdict(free_port, dict(ports) | ({"8081": api.url.rpartition(":")[2]} if api else {}))
     for name in ("examples", "deploy"):
         (folder / name).symlink_to(CHECKOUT / name)
     variables |= {

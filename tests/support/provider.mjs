@@ -13,7 +13,7 @@ await once(server, "listening");
 const issuer = `http://127.0.0.1:${server.address().port}`;
 
 const provider = new Provider(issuer, {
-  clients: [{ ...client, grant_types: ["authorization_code", "refresh_token"] }],
+  clients: [{ grant_types: ["authorization_code", "refresh_token"], ...client }],
   jwks: { keys: [generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ format: "jwk" })] },
   cookies: { keys: ["only-for-tests"] },
   claims: { email: ["email", "email_verified"], groups: ["groups"] },
@@ -23,8 +23,13 @@ const provider = new Provider(issuer, {
     accountId: sub,
     claims: () => ({ sub, email: `${sub}@example.org`, email_verified: true, groups: groups[sub] }),
   }),
-  // The library's own pages load a font from another host.
-  features: { devInteractions: { enabled: false } },
+  scopes: ["openid", "offline_access", "jobs"],
+  ttl: { ClientCredentials: 3 },
+  features: {
+    devInteractions: { enabled: false }, // The library's own pages load a font from another host.
+    clientCredentials: { enabled: true },
+    introspection: { enabled: true },
+  },
   renderError: (context, error) => (context.body = error),
 });
 

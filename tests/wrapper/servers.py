@@ -54,12 +54,14 @@ async def cancel(api, uuid):
 
 
 class Server:
+    tls = None
+
     async def start(self, handler, port=0):
         self._runner = web.ServerRunner(
             web.Server(handler, auto_decompress=False, handler_cancellation=True), shutdown_timeout=0.01
         )
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", port).start()
+        await web.TCPSite(self._runner, "127.0.0.1", port, ssl_context=self.tls).start()
         self.port = self._runner.addresses[0][1]
         self.url = f"http://127.0.0.1:{self.port}"
         return self
@@ -131,7 +133,8 @@ class Gate(Server):
         body = await call.read()
         if await self.before.meet(call.method, call.path, body):
             return web.Response(status=502)
-        headers = {name: call.headers[name] for name in ("Lease-Token",) if name in call.headers}
+        passed = "Lease-Token", "Authorization", "If-Match", "If-None-Match"
+        headers = {name: call.headers[name] for name in passed if name in call.headers}
         async with aiohttp.request(call.method, self._target + call.raw_path, data=body, headers=headers) as reply:
             answer = web.Response(status=reply.status, body=await reply.read())
         await self.after.meet(call.method, call.path, body)

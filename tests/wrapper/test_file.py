@@ -1,15 +1,19 @@
+import re
+
 import pytest
 import yaml
 from click.testing import CliRunner
 
 from activity_service.cli.wrap import wrap
 from activity_service.wrapper.expressions import Expression, Mistake
-from activity_service.wrapper.loading import load
+from activity_service.wrapper.loading import doubts_about, load
 from activity_service.wrapper.presets import PRESETS
 from tests.support.machine import CHECKOUT
 from tests.wrapper.servers import file_for
 
 UPSTREAM = "http://127.0.0.1:1"
+CALLBACK = '{ path = "/hook", token = "a", task_id = "poll.body.id" }'
+NO_LOGIN = file_for(UPSTREAM).replace("Authorization", "Accept")
 
 
 @pytest.fixture
@@ -48,6 +52,14 @@ def read(tmp_path):
         ("timeout", "nan", "number of seconds"),
         ("preset", '"azur"', "Did you mean azure?"),
         ("message", '"${ABSENT}"', "ABSENT is not set"),
+        ("poll", None, "or a callback"),
+        ("patience", "-1", "number of seconds"),
+        ("ignore_case", '"yes"', "true or false"),
+        ("start_failed", '"poll.body.error"', "Begin with call or start"),
+        ("callback", '{ path = "/hook", tokn = "a" }', "Did you mean token?"),
+        ("callback", '{ path = "/hook", token = "", task_id = "poll.body.id" }', "it is missing"),
+        ("callback", '{ path = "/{id}", token = "a", task_id = "poll.body.id" }', "no {name}"),
+        ("callback", '{ path = "/hook", token = "a", task_id = "start.body.id" }', "Begin with poll"),
     ],
 )
 def test_a_mistake_is_refused_with_its_route_its_key_and_the_fix(read, key, value, told):
@@ -65,6 +77,15 @@ def test_a_mistake_is_refused_with_its_route_its_key_and_the_fix(read, key, valu
         (file_for("http://ann:secret@127.0.0.1:1"), "Put Authorization in headers"),
         (file_for(UPSTREAM).replace("[[route]]", "[route]"), "[[route]]"),
         (file_for(UPSTREAM, match='"/tasks"'), "a method and a path"),
+        (file_for(UPSTREAM, poll=None, callback=CALLBACK), "timeout: without poll"),
+        (file_for(UPSTREAM, callback=CALLBACK.replace("/hook", "/servers/a/tasks")), "it hides POST /servers"),
+        ('auth = { file = "token" }\n' + file_for(UPSTREAM), "so does headers"),
+        ('auth = { file = "a", command = ["b"] }\n' + NO_LOGIN, "several sources"),
+        ('auth = { command = "gcloud auth" }\n' + NO_LOGIN, "auth.command: it must be a list"),
+        ('auth = { token_url = "login.example" }\n' + NO_LOGIN, "auth.token_url: it must be a URL"),
+        ('auth = { token_url = "https://login.example", client_id = "a" }\n' + NO_LOGIN, "auth.client_secret"),
+        ('ca = "absent.pem"\n' + NO_LOGIN, "ca: absent.pem can't be read"),
+        ('ca = "wrapper.toml"\n' + NO_LOGIN, "holds no certificate"),
     ],
 )
 def test_a_mistake_outside_the_routes_is_refused(read, text, told):
@@ -78,6 +99,21 @@ def test_a_preset_fills_in_only_what_is_left_out(read, name):
     own = {"match": '"POST /x"', "preset": f'"{name}"', "poll": "{ every = 7 }", "failed": '"poll.body.broken"'}
     (route,) = read(file_for(UPSTREAM, own)).routes.values()
     assert (route.every, route.failed.text, route.succeeded.text) == (7, "poll.body.broken", PRESETS[name]["succeeded"])
+    assert route.patience == (0 if name == "rclone" else 30)
+
+
+@pytest.mark.parametrize("file", sorted((CHECKOUT / "examples").glob("*.toml")), ids=lambda file: file.name)
+def test_each_example_passes_the_check_with_no_warning(file):
+    environment = dict.fromkeys(re.findall(r"\$\{(\w+)}", file.read_text()), "http://127.0.0.1:1")
+    done = CliRunner().invoke(wrap, [str(file), "--check"], env=environment)
+    assert (done.exit_code, done.stderr) == (0, "")
+
+
+def test_an_entity_that_letter_case_would_split_gets_a_warning(read):
+    assert not list(doubts_about(read(file_for(UPSTREAM))))
+    configuration = read(file_for(UPSTREAM, ignore_case="true"))
+    assert configuration.route_for("POST", "/SERVERS/İDb1/Tasks")[1] == {"server": "İDb1"}
+    assert "Write lower(call.path.server)." in next(doubts_about(configuration))
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,10 @@ pytestmark = one_store
 LOGIN = base64.b64encode(b"ann:secret").decode()
 
 
-def preset(name, match, upstream):
-    return file_for(upstream, {"match": f'"{match}"', "preset": f'"{name}"', "poll": "{ every = 0.1 }"}, lease=6)
+def preset(name, match, upstream, **changes):
+    return file_for(
+        upstream, {"match": f'"{match}"', "preset": f'"{name}"', "poll": "{ every = 0.1 }"}, lease=6, **changes
+    )
 
 
 class Rclone:
@@ -194,7 +196,7 @@ async def test_azures_poller_and_the_wrapper_see_the_same_end(api, wrap, upstrea
 
 @pytest.mark.parametrize("name", ["location", "azure"])
 async def test_a_location_is_polled_until_it_stops_answering_202(api, wrap, upstream, name):
-    wrapper = await wrap(preset(name, "POST /reports", upstream.url))
+    wrapper = await wrap(preset(name, "POST /reports", upstream.url, patience=0))
     for last, outcome in ((200, "succeeded"), (303, "succeeded"), (404, "failed")):
         statuses = [202, 202, 429, last]
         upstream.answer = lambda _, left=statuses: web.Response(status=left.pop(0), headers={"Location": "queue/1"})

@@ -1,12 +1,15 @@
 import asyncio
 import gzip
 import time
+from datetime import datetime
 from itertools import pairwise
 
+import aiohttp
 import pytest
 from aiohttp import web
 from yarl import URL
 
+from activity_service.wrapper.messages import retry_after
 from tests.support.waiting import eventually
 from tests.wrapper.servers import Stall, cancel, ended, file_for, one_store, until, uuid_of
 
@@ -210,3 +213,51 @@ async def test_a_cancel_during_the_start_is_sent_once_the_task_is_known(api, wra
     upstream.stall.resume.set()
     assert (await calling).status == 202
     await eventually(lambda: upstream.tasks[0]["status"] == "stopped")
+
+
+@one_store
+async def test_a_start_that_refuses_with_200_fails_with_its_own_error(api, wrap, upstream):
+    wrapper = await wrap(file_for(upstream.url, start_failed='"start.body.ok == `false`"', error='"poll.body.why"'))
+    for body, error in (
+        ({"ok": False, "why": "No such server."}, {"code": "start_failed", "message": "No such server."}),
+        ({"ok": False}, {"code": "start_failed", "message": "The API answered 200."}),
+        ({"ok": True}, None),
+    ):
+        upstream.answer = lambda _, body=body: web.json_response(body)
+        assert (await ended(api, uuid_of(await wrapper.post(START))))["error"] == error
+
+
+@one_store
+async def test_a_404_counts_only_once_it_has_lasted_and_does_not_stop_a_cancel(api, wrap, upstream):
+    wrapper = await wrap(file_for(upstream.url, patience=600))
+    upstream.answer = lambda call: web.Response(status=404) if call.method == "GET" else None
+    uuids = [uuid_of(await wrapper.post(f"/servers/db{number}/tasks")) for number in range(2)]
+    for uuid in uuids:
+        await until(api, uuid, lambda record: "answered 404" in (record["display_message"] or ""))
+    await cancel(api, uuids[1])
+    await eventually(lambda: upstream.tasks[1]["status"] == "stopped")
+    upstream.answer, upstream.tasks[0]["status"] = lambda _: None, "error"
+    assert (await ended(api, uuids[0]))["error"]["message"].endswith("answered with 200.")
+    await wrapper.stop()
+
+    wrapper = await wrap(file_for(upstream.url, patience=1))
+    upstream.answer = lambda call: web.Response(status=404) if call.method == "GET" else None
+    record = await ended(api, uuid_of(await wrapper.post(START)))
+    assert record["error"]["message"].endswith("answered with 404.")
+    assert (datetime.fromisoformat(record["finished"]) - datetime.fromisoformat(record["started"])).total_seconds() >= 1
+
+
+@one_store
+async def test_a_long_reply_header_is_read(api, wrap, upstream):
+    task = {"id": 0, "status": "done"}
+    upstream.answer = lambda _: web.json_response(task, headers={"Content-Security-Policy": "x" * 9000})
+    wrapper = await wrap(file_for(upstream.url))
+    async with aiohttp.ClientSession(max_field_size=10_000) as caller, caller.post(wrapper.url + START) as reply:
+        assert (await ended(api, uuid_of(reply)))["outcome"] == "succeeded"
+
+
+def test_retry_after_is_read_in_each_of_its_forms():
+    soon = time.gmtime(time.time() + 1000)
+    forms = ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %e %H:%M:%S %Y")
+    for text in ("1000", *(time.strftime(form, soon) for form in forms)):
+        assert 900 < retry_after({"headers": {"retry-after": text}}) <= 1000

@@ -12,6 +12,7 @@ import jwt
 import structlog
 
 from activity_service.access.roles import email_in
+from activity_service.client.transport import LONGEST_HEADER
 from activity_service.errors import Unauthorized, Unavailable, quoted
 from activity_service.jsontext import Json, JsonObject
 from activity_service.runtime import Runtime
@@ -105,7 +106,12 @@ class Issuer:
         await asyncio.sleep(max(0, self._fetched_at + _REST - self._runtime.uptime()) / SECOND)
         is_local = is_loopback(urlsplit(self._url).hostname or "")
         try:
-            async with asyncio.timeout(_FETCH_WITHIN), aiohttp.ClientSession(trust_env=not is_local) as session:
+            async with (
+                asyncio.timeout(_FETCH_WITHIN),
+                aiohttp.ClientSession(
+                    trust_env=not is_local, max_line_size=LONGEST_HEADER, max_field_size=LONGEST_HEADER
+                ) as session,
+            ):
                 about = await _get(session, f"{self._url.rstrip('/')}/.well-known/openid-configuration")
                 if about.get("issuer") != self._url:
                     raise ValueError(f"it calls itself {quoted(about.get('issuer'))}")

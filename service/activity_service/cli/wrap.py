@@ -45,7 +45,7 @@ def wrap(
     """Stand in front of an asynchronous API, and track its tasks as FILE says."""
     from activity_service.wrapper.expressions import Mistake
     from activity_service.wrapper.limits import allow_open_files
-    from activity_service.wrapper.loading import load
+    from activity_service.wrapper.loading import doubts_about, load
     from activity_service.wrapper.process import Addresses, CannotListen, Wrapper
 
     try:
@@ -54,6 +54,8 @@ def wrap(
         service = client.AsyncClient(url, key, timeout=5, retry_for=1)
     except (Mistake, ValueError) as mistake:
         raise _Refusal(str(mistake), BAD_INPUT) from None
+    for doubt in doubts_about(configuration):
+        click.echo(printable(f"Warning: {doubt}"), err=True)
     if check:
         click.echo(printable(f"{file} is valid. It tracks {', '.join(configuration.routes)}."))
         return

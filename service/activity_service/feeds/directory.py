@@ -10,6 +10,7 @@ from cachetools import TTLCache
 from msgspec import Meta, Struct
 
 from activity_service import jsontext
+from activity_service.client.transport import LONGEST_HEADER
 from activity_service.errors import Problem, Unavailable, quoted
 from activity_service.feeds.audiences import Audiences, chunks_of
 from activity_service.feeds.posts import Post, Unfinished
@@ -141,7 +142,12 @@ class HttpDirectory:
     async def _call(self, route: str, parameters: dict[str, str | None]) -> bytes:
         """No message names the URL, which may hold a password."""
         timeout = aiohttp.ClientTimeout(self._settings.directory_timeout)
-        self._http = self._http or aiohttp.ClientSession(timeout=timeout, connector=aiohttp.TCPConnector(limit=0))
+        self._http = self._http or aiohttp.ClientSession(
+            timeout=timeout,
+            connector=aiohttp.TCPConnector(limit=0),
+            max_line_size=LONGEST_HEADER,
+            max_field_size=LONGEST_HEADER,
+        )
         url = f"{self._settings.directory_url.rstrip('/')}/{route}"
         query = {name: value for name, value in parameters.items() if value is not None}
         try:

@@ -4,12 +4,9 @@ import asyncio
 import os
 import re
 import socket
-import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from urllib.parse import quote, urlsplit
 
 import aiohttp
@@ -17,6 +14,7 @@ from aiohttp.abc import AbstractResolver, ResolveResult
 from yarl import URL
 
 from activity_service import __version__
+from activity_service.client.transport import LONGEST_HEADER, seconds_in
 from activity_service.notifications.deliveries import Result
 from activity_service.notifications.networks import DENIED, is_denied, is_denied_literal
 from activity_service.notifications.webhooks import MAX_WEBHOOKS
@@ -24,7 +22,6 @@ from activity_service.settings import Settings
 
 _SHORT_REPLY = 4096
 _SHORT_REPLY_WITHIN = 0.25
-_LONGEST_HEADER = 64 * 1024
 _STRAY_PERCENT = re.compile(r"%(?![0-9A-Fa-f]{2})")
 
 
@@ -77,7 +74,7 @@ class Poster:
         error_text = f"The receiver answered {response.status}."
         if 300 <= response.status < 400:
             error_text += " A redirect is not followed: give the webhook the final URL."
-        return Result(error_text, response.status, _seconds_in(response.headers.get("Retry-After", "")))
+        return Result(error_text, response.status, seconds_in(response.headers.get("Retry-After", "")))
 
     async def close(self) -> None:
         if self._session:
@@ -95,8 +92,8 @@ class Poster:
                 timeout=aiohttp.ClientTimeout(),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 auto_decompress=False,
-                max_line_size=_LONGEST_HEADER,
-                max_field_size=_LONGEST_HEADER,
+                max_line_size=LONGEST_HEADER,
+                max_field_size=LONGEST_HEADER,
                 headers={"User-Agent": f"activity-service/{__version__}"},
             )
         return self._session
@@ -149,12 +146,3 @@ def _cause_of(error: Exception) -> str:
         case aiohttp.ClientConnectionError():
             return "It closed the connection without a reply."
     return f"The call could not be made ({type(error).__name__})."
-
-
-def _seconds_in(retry_after: str) -> float:
-    with suppress(ValueError, OverflowError):
-        if retry_after.isdecimal():
-            return float(retry_after)
-        date = parsedate_to_datetime(retry_after)  # In asctime's form it names no zone, and means UTC.
-        return date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time()
-    return 0

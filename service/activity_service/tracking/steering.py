@@ -17,7 +17,7 @@ MARK = "activity_wrapper"
 
 _OF_THE_CALL = ("task_id", "method", "url", "headers", "body")
 _OF_THE_WORK = ("not_before", "secrets")
-_NOTE = re.compile(r"wrapper:.*:cancels:", re.DOTALL)
+_NOTE = re.compile(r"wrapper:.*:(cancels|callbacks):", re.DOTALL)
 
 
 def may_steer(caller: Caller) -> bool:
@@ -47,7 +47,10 @@ def check_value_change(caller: Caller, name: str) -> None:
 
 
 def check_value_read(caller: Caller, name: str) -> None:
-    """A cancel's URL may have a key in it, and a canceled request has lost its `secrets`. So a value holds that."""
+    """A cancel's URL may have a key in it, and a canceled request has lost its `secrets`. So a value holds that.
+
+    Callbacks wait in such values too, before anything in them is redacted.
+    """
     if _NOTE.match(name) and name.endswith(":secret") and not may_steer(caller):
         raise Forbidden(
             "name: this is a wrapper's secret. GET it with a key that has both the scopes write and work.",

@@ -13,7 +13,6 @@ import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
-from urllib.parse import quote
 
 import structlog
 
@@ -21,8 +20,10 @@ from activity_service import client
 from activity_service.client import AsyncClient, Request
 from activity_service.client.models import Json, JsonObject
 from activity_service.wrapper import messages, rules
+from activity_service.wrapper.auth import NoToken
 from activity_service.wrapper.following import Following
 from activity_service.wrapper.metrics import Metrics
+from activity_service.wrapper.notes import KEPT, Notes
 from activity_service.wrapper.routes import Configuration, OwnCall, Route
 from activity_service.wrapper.tasks import Tasks, pause_after
 from activity_service.wrapper.upstream import NoReply, Uncallable, Upstream
@@ -31,7 +32,6 @@ log = structlog.get_logger()
 
 _MARGIN = timedelta(minutes=10)  # For clocks that differ, and for a start that outlasts its request.
 _ADVANCE_EVERY = 300.0
-_NOTES_KEPT = 30 * 86400
 _LOOK_WITHIN = 5.0
 _READS_AT_ONCE = 16
 _TRY_AGAIN = (401, 403, 408, 429, 500, *range(502, 600))
@@ -53,6 +53,7 @@ class Cancels:
     ) -> None:
         self._configuration, self._service, self._upstream = configuration, service, upstream
         self._following, self._metrics = following, metrics
+        self._notes = Notes(service, configuration.name, "cancels")
         self._since: datetime | None = None
         """From when the next slow pass reads."""
         self._advanced = -math.inf
@@ -63,7 +64,7 @@ class Cancels:
 
     async def check_key(self) -> None:
         """Raises `Forbidden` if the key can't keep the notes."""
-        await self._write("checked", True, 1)
+        await self._notes.write("checked", True, 1)
 
     def watch(self, request: Request) -> None:
         """For a request that may end before the next look."""
@@ -86,11 +87,11 @@ class Cancels:
     async def keep_secret(self, uuid: str, route: Route, task: JsonObject) -> None:
         """A request loses its `secrets` as it is canceled. The service shows a value of this name to no weaker key."""
         if route.cancel:
-            await self._write(f"{uuid}:secret", task, _NOTES_KEPT + int(min(route.timeout or 0, _NOTES_KEPT * 100)))
+            await self._notes.write(f"{uuid}:secret", task, KEPT + int(min(route.timeout or 0, KEPT * 100)))
 
     async def owe_late(self, request: Request, task: JsonObject) -> None:
         """The request ended while its start was under way, so only a note can hold the task."""
-        await self._write(request.uuid, {"task": task})
+        await self._notes.write(request.uuid, {"task": task})
         self._owed[request.uuid] = owed = _Owed(request, 0)
         await self._attend(owed)
 
@@ -103,14 +104,14 @@ class Cancels:
 
     async def _catch_up(self, until: datetime) -> None:
         """Only a process's first pass goes back as far as the oldest request that was in flight."""
-        since = self._since or _as_time(await self._read("since"))
+        since = self._since or _as_time((await self._notes.read("since")).get("value"))
         query = {"queue": self._configuration.name, "outcome": ["canceled", "failed"], "created_after": since}
         async for request in self._service.find(query):
             self._consider(request)
             if request.uuid in self._owed and "answered" in await self._note(request.uuid):
                 self._owed.pop(request.uuid, None)
         oldest = min([until, *self._in_flight.values(), *(each.request.created for each in self._owed.values())])
-        await self._write("since", (oldest - timedelta(seconds=1)).isoformat(), None)
+        await self._notes.write("since", (oldest - timedelta(seconds=1)).isoformat(), None)
         self._since, self._advanced = until, time.monotonic()
 
     def _consider(self, request: Request) -> None:
@@ -159,11 +160,11 @@ class Cancels:
             self._sending.discard(request.uuid)
 
     async def _try(self, route: Route, cancel: OwnCall, task: JsonObject, started_at: str) -> tuple[str, float]:
-        if await self._has_ended(route, task, started_at):
+        if route.poll and await self._has_ended(route, task, started_at):
             return "needless", 0
         try:
             reply = await self._upstream.cancel(cancel, task, started_at)
-        except NoReply:
+        except (NoReply, NoToken):
             return "error", 0
         except Uncallable as reason:
             log.warning("A cancel can't be sent", reason=str(reason))
@@ -174,31 +175,21 @@ class Cancels:
 
     async def _has_ended(self, route: Route, task: JsonObject, started_at: str) -> bool:
         """An API that has restarted may have given the id to another task, which must not be canceled."""
-        with suppress(NoReply, Uncallable, TimeoutError):
+        with suppress(NoReply, NoToken, Uncallable, TimeoutError):
             async with asyncio.timeout(_LOOK_WITHIN):
-                return rules.outcome_of(route, await self._upstream.poll(route, task, started_at)) is not None
+                scope = await self._upstream.poll(route, task, started_at)
+                return rules.outcome_of(route, scope) is not None and not rules.needs_patience(route, scope)
         return False
 
     async def _note_answer(self, uuid: str) -> None:
         while True:
             with suppress(client.ActivityError):
-                return await self._write(uuid, {"answered": True})
+                return await self._notes.write(uuid, {"answered": True})
             await asyncio.sleep(1)
 
     async def _note(self, name: str) -> JsonObject:
-        note = await self._read(name)
+        note = (await self._notes.read(name)).get("value")
         return note if isinstance(note, dict) else {}
-
-    async def _read(self, name: str) -> Json:
-        with suppress(client.NotFound):
-            return (await self._service.call("GET", self._path(name)))["value"]
-        return None
-
-    async def _write(self, name: str, value: Json, ttl: int | None = _NOTES_KEPT) -> None:
-        await self._service.call("PUT", self._path(name), {"value": value} | ({"ttl": ttl} if ttl else {}))
-
-    def _path(self, name: str) -> str:
-        return "/v1/values/" + quote(f"wrapper:{self._configuration.name}:cancels:{name}", safe="")
 
 
 def _as_time(value: Json) -> datetime | None:

@@ -1,10 +1,11 @@
 """JMESPath expressions and URL templates, and what each of them reads."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import jmespath
 import msgspec
@@ -91,6 +92,8 @@ class Template:
     """A URL with `{expression}` in it."""
 
     parts: tuple[str | Expression, ...]
+    with_slashes: tuple[Expression, ...] = ()
+    """Those that were written as `{+expression}`."""
 
     @property
     def expressions(self) -> list[Expression]:
@@ -101,9 +104,17 @@ class Template:
         return len(self.parts) == len(self.expressions) == 1
 
     def fill(self, scope: JsonObject) -> str:
+        return "".join(part if isinstance(part, str) else self._filled(part, scope) for part in self.parts)
+
+    def _filled(self, expression: Expression, scope: JsonObject) -> str:
+        text, keeps_slashes = as_text(expression.find(scope)), expression in self.with_slashes
+        if keeps_slashes and any(each.partition(";")[0] in (".", "..") for each in re.split(r"[/\\]", unquote(text))):
+            raise NothingFound(f"{expression.key}: {expression.text} would climb out of its path.")
         if self.is_whole:
-            return as_text(self.expressions[0].find(scope))
-        return "".join(part if isinstance(part, str) else _segment(part, scope) for part in self.parts)
+            return text
+        if text in ("", ".", ".."):  # No encoding keeps these from naming another resource.
+            raise expression.nothing()
+        return quote(text, safe="/" if keeps_slashes else "")
 
 
 def split_template(text: str) -> Iterator[tuple[str, bool]]:
@@ -151,13 +162,6 @@ def advice(word: str, known: Iterable[str]) -> str:
     names = sorted(known)
     close = get_close_matches(word, names, 1)
     return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(names)}." if names else "There is none."
-
-
-def _segment(expression: Expression, scope: JsonObject) -> str:
-    text = as_text(expression.find(scope))
-    if text in ("", ".", ".."):  # No encoding keeps these from naming another resource.
-        raise expression.nothing()
-    return quote(text, safe="")
 
 
 def _paths_in(node: Node) -> list[Path]:

@@ -2,8 +2,8 @@
 
 import asyncio
 import random
-import time
-from contextlib import suppress
+from contextlib import aclosing, suppress
+from functools import partial
 
 import structlog
 from cachetools import TTLCache
@@ -11,11 +11,14 @@ from cachetools import TTLCache
 from activity_service import client
 from activity_service.client import AsyncClient, AsyncJob, Fields
 from activity_service.client.models import JsonObject
-from activity_service.wrapper import messages, rules
+from activity_service.wrapper import rules
+from activity_service.wrapper.callbacks import Callbacks
 from activity_service.wrapper.metrics import Metrics
+from activity_service.wrapper.polling import Poller
+from activity_service.wrapper.redaction import Masking
 from activity_service.wrapper.routes import MARK, Configuration, Route
-from activity_service.wrapper.tasks import Tasks, pause_after
-from activity_service.wrapper.upstream import NoReply, Uncallable, Upstream
+from activity_service.wrapper.tasks import Tasks
+from activity_service.wrapper.upstream import Upstream
 
 log = structlog.get_logger()
 
@@ -25,10 +28,17 @@ _REPORTS_AT_ONCE = 32
 
 class Following:
     def __init__(
-        self, configuration: Configuration, service: AsyncClient, upstream: Upstream, metrics: Metrics
+        self,
+        configuration: Configuration,
+        service: AsyncClient,
+        upstream: Upstream,
+        callbacks: Callbacks,
+        masking: Masking,
+        metrics: Metrics,
     ) -> None:
         self._configuration, self._lease = configuration, configuration.lease
         self._service, self._upstream, self._metrics = service, upstream, metrics
+        self._callbacks, self._masking = callbacks, masking
         self._tasks = Tasks()
         self._in_hand: dict[str, tuple[AsyncJob, asyncio.Task[None]]] = {}
         self._reporting = asyncio.Semaphore(_REPORTS_AT_ONCE)
@@ -95,7 +105,7 @@ class Following:
             await self._end(job, rules.failure("cannot_follow", "Its secrets were erased. The task may be running."))
         else:
             ending = self._unrecorded.get(job.uuid) or await self._follow(job, route, task, notes.get("wait", 0))
-            self._unrecorded[job.uuid] = ending
+            self._unrecorded[job.uuid] = ending = self._masking.of(ending)
             await self._end(job, ending)
             self._unrecorded.pop(job.uuid, None)
 
@@ -112,32 +122,34 @@ class Following:
             await job.release()
 
     async def _follow(self, job: AsyncJob, route: Route, task: JsonObject, wait: float) -> Fields:
-        """Polls until the task ends, even while the service is away."""
-        first = min(route.every, 1) * random.uniform(0.5, 1)
-        due, failures = time.monotonic() + max(first, wait if job.request.attempt == 1 else 0), 0
-        while True:
-            await asyncio.sleep(due - time.monotonic())
-            news, reply = await self._poll(job, route, task)
-            if news.get("state") == 2:
-                self._metrics.polls.labels("ended").inc()
-                return news
-            failures = failures + 1 if reply is None or reply["status"] >= 400 else 0
-            self._metrics.polls.labels("error" if failures else "running").inc()
-            due = time.monotonic() + max(
-                pause_after(failures, route.every), messages.retry_after(reply) if reply else 0
-            )
-            if news:
-                await self._report(job, news)
-
-    async def _poll(self, job: AsyncJob, route: Route, task: JsonObject) -> tuple[Fields, JsonObject | None]:
-        """The news, and the reply without its body, which would otherwise be held until the next poll."""
+        """By polls, by callbacks, or by both."""
+        polling = Poller(job, route, task, self._upstream, self._metrics).run
+        if not route.callback:
+            return await polling(wait, partial(self._report, job))
+        if not route.poll:
+            return await self._listen(job, route, task) or Fields()
+        work = asyncio.create_task(self._listen(job, route, task))
+        polls = asyncio.create_task(polling(wait, partial(self._report, job)))
         try:
-            scope = await self._upstream.poll(route, task, job.request.url or "")
-        except NoReply:
-            return rules.trouble(job.request, "poll: the API did not answer. Trying again."), None
-        except Uncallable as reason:
-            return rules.failure("cannot_follow", f"{reason} The task may be running."), None
-        return rules.after_poll(route, job.request, scope), scope["poll"] | {"body": None}
+            await asyncio.wait((work, polls), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            work.cancel()
+            polls.cancel()
+        # An API may forget a task once it has called back, so a callback goes before what a poll says.
+        return (work.result() if work.done() else await self._listen(job, route, task, once=True)) or polls.result()
+
+    async def _listen(self, job: AsyncJob, route: Route, task: JsonObject, once: bool = False) -> Fields | None:
+        async with aclosing(self._callbacks.each_for(route, job.request, task["task_id"])) as callbacks:
+            async for scope in callbacks:
+                if scope is None and once:
+                    break
+                news = rules.after_poll(route, job.request, task | scope) if scope else Fields()
+                if news.get("state") == 2:
+                    return news
+                is_late = (news.get("progress", 100) or 0) < (job.request.progress or 0)
+                if news and not is_late:
+                    await self._report(job, news)
+        return None
 
     async def _end(self, job: AsyncJob, ending: Fields) -> None:
         while True:
@@ -153,7 +165,7 @@ class Following:
         """False if the service is away."""
         try:
             async with self._reporting:
-                await job.update(**fields)
+                await job.update(**self._masking.of(fields))
         except (*_OVER, client.Invalid):
             raise
         except client.ActivityError as error:

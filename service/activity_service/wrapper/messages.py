@@ -4,13 +4,12 @@ import zlib
 from codecs import BOM_UTF8
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from urllib.parse import parse_qsl
 
 import msgspec
 
 from activity_service.client.models import Json, JsonObject
+from activity_service.client.transport import seconds_in
 from activity_service.wrapper.limits import LIGHT_BYTES, Place
 
 MOST_READ = 1024 * 1024
@@ -76,12 +75,7 @@ def valid_text(text: str) -> str:
 
 
 def retry_after(reply: JsonObject) -> float:
-    told = reply["headers"].get("retry-after", "")
-    try:
-        seconds = float(told) if told.isdecimal() else (parsedate_to_datetime(told) - datetime.now(UTC)).total_seconds()
-    except (TypeError, ValueError, OverflowError):
-        return 0
-    return min(max(0, seconds), _LONGEST_WAIT)
+    return min(seconds_in(reply["headers"].get("retry-after", "")), _LONGEST_WAIT)
 
 
 def _encoding(headers: Mapping[str, str]) -> str:

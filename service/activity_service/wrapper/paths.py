@@ -1,11 +1,13 @@
 """Matches a call's path to a route, however it is spelled. A spelling that got past its route would skip the lock."""
 
 import re
+import string
 from collections.abc import Iterator
 from dataclasses import dataclass
 from urllib.parse import unquote
 
 _DOTS = (".", "..")
+_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)  # Unlike lower(), it keeps the length.
 
 
 @dataclass(frozen=True)
@@ -13,6 +15,7 @@ class Pattern:
     method: str
     segments: tuple[list[str], ...]
     """Of each, its fixed texts with the names between them: `{id}:stop` is `["", "id", ":stop"]`."""
+    ignores_case: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -23,7 +26,7 @@ class Pattern:
             return None
         values: dict[str, str] = {}
         for pieces, segment in zip(self.segments, segments, strict=True):
-            if (found := _match(pieces, segment)) is None:
+            if (found := _match(pieces, segment, _LOWER if self.ignores_case else {})) is None:
                 return None
             values |= found
         return values
@@ -57,16 +60,16 @@ def _resolved(segments: list[str]) -> list[str]:
     return list(filter(None, kept))
 
 
-def _match(pieces: list[str], segment: str) -> dict[str, str] | None:
+def _match(pieces: list[str], segment: str, folding: dict[int, int]) -> dict[str, str] | None:
     """An earlier name takes all that it can. A regular expression could spend minutes on a long segment."""
+    seen, fixed = segment.translate(folding), [each.translate(folding) for each in pieces]
     if len(pieces) == 1:
-        return {} if segment == pieces[0] else None
-    if not (segment.startswith(pieces[0]) and segment.endswith(pieces[-1])):
+        return {} if seen == fixed[0] else None
+    if not (seen.startswith(fixed[0]) and seen.endswith(fixed[-1])):
         return None
-    rest, values = segment.removeprefix(pieces[0]), {}
-    rest = rest[: max(0, len(rest) - len(pieces[-1]))]
+    start, end, values = len(fixed[0]), len(seen) - len(fixed[-1]), {}
     for at in range(len(pieces) - 2, 1, -2):
-        if (cut := rest[:-1].rfind(pieces[at - 1])) < 0:
+        if (cut := seen.rfind(fixed[at - 1], start, max(0, end - 1))) < 0:
             return None
-        rest, values[pieces[at]] = rest[:cut], rest[cut + len(pieces[at - 1]) :]
-    return {pieces[1]: rest} | values if rest else None
+        end, values[pieces[at]] = cut, segment[cut + len(fixed[at - 1]) : end]
+    return {pieces[1]: segment[start:end]} | values if end > start else None

@@ -12,11 +12,15 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from activity_service import client
 from activity_service.client import AsyncClient
+from activity_service.client.transport import LONGEST_HEADER
+from activity_service.wrapper.auth import Login
+from activity_service.wrapper.callbacks import Callbacks
 from activity_service.wrapper.canceling import Cancels
 from activity_service.wrapper.following import Following
 from activity_service.wrapper.limits import LIGHT_BYTES
 from activity_service.wrapper.metrics import Metrics
-from activity_service.wrapper.proxy import LONGEST_HEADER, Proxy, drop_added_headers
+from activity_service.wrapper.proxy import Proxy, drop_added_headers
+from activity_service.wrapper.redaction import Masking
 from activity_service.wrapper.routes import Configuration
 from activity_service.wrapper.starting import Starts
 from activity_service.wrapper.tasks import Tasks
@@ -47,11 +51,15 @@ class Wrapper:
     def __init__(self, configuration: Configuration, service: AsyncClient) -> None:
         self._configuration = configuration
         self._metrics = Metrics()
-        self._upstream = Upstream(configuration)
-        self._proxy = Proxy(configuration.upstream)
-        self._following = Following(configuration, service, self._upstream, self._metrics)
+        login = Login(configuration.auth) if configuration.auth else None
+        tokens = [route.callback.token for route in configuration.routes.values() if route.callback]
+        masking = Masking(tokens, login.recent if login else ())
+        self._upstream = Upstream(configuration, login)
+        self._proxy = Proxy(configuration.upstream, configuration.tls)
+        self._callbacks = Callbacks(configuration, service, masking, self._metrics)
+        self._following = Following(configuration, service, self._upstream, self._callbacks, masking, self._metrics)
         self._cancels = Cancels(configuration, service, self._upstream, self._following, self._metrics)
-        self._starts = Starts(configuration, service, self._proxy, self._cancels, self._metrics)
+        self._starts = Starts(configuration, service, self._proxy, self._cancels, masking, self._metrics)
         self._loops = Tasks()
         self._has_service: bool | None = None
 
@@ -125,6 +133,8 @@ class Wrapper:
         @web.middleware
         async def take(request: web.Request, handler: Handler) -> web.StreamResponse:
             """As middleware it gets every call, whatever the router makes of its path."""
+            if routes := self._configuration.called_back_at(request.rel_url.raw_path):
+                return await self._callbacks.handle(request, routes)
             for method in (request.method, *filter(None, map(request.headers.get, _OVERRIDES))):
                 if found := self._configuration.route_for(method.upper(), request.rel_url.raw_path):
                     return await self._starts.handle(request, *found)

@@ -1,6 +1,7 @@
 """Passes a call to the API, and its reply back, as they are."""
 
 import asyncio
+import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from http import HTTPStatus
@@ -10,6 +11,7 @@ from aiohttp import web
 from multidict import CIMultiDict
 from yarl import URL
 
+from activity_service.client.transport import LONGEST_HEADER
 from activity_service.wrapper.limits import Pace, Stalled
 
 _HOP_BY_HOP = frozenset(
@@ -20,7 +22,6 @@ _HOP_BY_HOP = frozenset(
 )
 _AUTOMATIC = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
 _SAFE = ("GET", "HEAD", "OPTIONS")
-LONGEST_HEADER = 64 * 1024
 
 
 class Unanswered(Exception):
@@ -78,10 +79,10 @@ async def drop_added_headers(_: web.Request, response: web.StreamResponse) -> No
 
 
 class Proxy:
-    def __init__(self, upstream: str) -> None:
+    def __init__(self, upstream: str, tls: ssl.SSLContext | bool) -> None:
         self._upstream = upstream
-        self._pooled = _session(aiohttp.TCPConnector(limit=0, keepalive_timeout=1))
-        self._fresh = _session(aiohttp.TCPConnector(limit=0, force_close=True))
+        self._pooled = _session(aiohttp.TCPConnector(limit=0, keepalive_timeout=1, ssl=tls))
+        self._fresh = _session(aiohttp.TCPConnector(limit=0, force_close=True, ssl=tls))
 
     async def close(self) -> None:
         await asyncio.gather(self._pooled.close(), self._fresh.close())
@@ -133,6 +134,12 @@ def unanswered(fault: Unanswered) -> web.Response:
     return problem(502, "api_unreachable", f"The API did not answer the wrapper ({fault}). {effect}")
 
 
+def unavailable(detail: str) -> web.Response:
+    refusal = problem(503, "service_unavailable", detail)
+    refusal.headers["Retry-After"] = "5"
+    return refusal
+
+
 def stalled() -> web.Response:
     refusal = problem(408, "timeout", "The call's body came too slowly, or stopped. Send it again.")
     refusal.force_close()
@@ -169,6 +176,7 @@ def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
         timeout=aiohttp.ClientTimeout(sock_connect=10),
         skip_auto_headers=_AUTOMATIC,
         auto_decompress=False,
+        max_line_size=LONGEST_HEADER,
         max_field_size=LONGEST_HEADER,
     )
 

@@ -1,13 +1,17 @@
 """Keeps credentials out of the record. It goes by names, and errs toward hiding."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import reduce
-from urllib.parse import unquote
+from typing import TypeVar
+from urllib.parse import quote, unquote
 
 from activity_service.client.models import Json
 
+T = TypeVar("T")
+
 REDACTED = "REDACTED"
+_SHORTEST_TOKEN = 8  # A shorter one could be a part of any text.
 
 _NAMES = ("auth", "code", "hmac", "jwt", "key", "pass", "pwd", "session", "sig")
 _ENDINGS = (
@@ -20,6 +24,20 @@ _PARAMETER = re.compile(r'(?<=[?&;#])([^?&;#=\s]++)=([^&\s"]*+)')
 # As in rclone's `:sftp,host=a,pass=b:path`. A value may be in quotes, and a message may have escaped those.
 _OPTION = re.compile(r"""(?<=,)([\w-]++)=((?:'[^']*+'|\\?"[^"]*+")++|[^,:]*+)""")
 _SECRET_OPTION = re.compile(r"pass|key|secret|token|credentials|cookie|sas_url|headers|grant", re.IGNORECASE)
+
+
+class Masking:
+    """Hides the wrapper's own tokens, by their values, wherever a caller or the API quotes them."""
+
+    def __init__(self, *tokens: Collection[str]) -> None:
+        """The collections may change."""
+        self._tokens = tokens
+
+    def of(self, value: T) -> T:
+        tokens = (token for each in self._tokens for token in each if len(token) >= _SHORTEST_TOKEN)
+        hidden = {spelled: REDACTED for token in tokens for spelled in (token, quote(token, safe=""))}
+        masked: T = _replaced(value, hidden)
+        return masked
 
 
 def is_credential(name: str) -> bool:
@@ -45,10 +63,13 @@ def public_part(task: Json) -> Json:
 
 def without_keys_of(task: Json, value: Json) -> Json:
     """A poll's reply may quote the poll's URL. Other signed links stay, since they may be the task's result."""
-    keys = {found[0]: _hidden(found) for found in _parameters_in(task) if _is_secret(found)}
-    return (
-        _with_texts(value, lambda text: reduce(lambda t, key: t.replace(*key), keys.items(), text)) if keys else value
-    )
+    return _replaced(value, {found[0]: _hidden(found) for found in _parameters_in(task) if _is_secret(found)})
+
+
+def _replaced(value: Json, texts: dict[str, str]) -> Json:
+    if not texts:
+        return value
+    return _with_texts(value, lambda text: reduce(lambda done, pair: done.replace(*pair), texts.items(), text))
 
 
 def _without_logins(text: str) -> str:

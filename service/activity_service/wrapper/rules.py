@@ -9,7 +9,7 @@ from activity_service.client.models import Json, JsonObject, Outcome
 from activity_service.wrapper import messages
 from activity_service.wrapper.expressions import Expression, NothingFound, as_text, nested, value_at
 from activity_service.wrapper.redaction import public_part, redact, without_credentials, without_keys_of
-from activity_service.wrapper.routes import MARK, Configuration, Route
+from activity_service.wrapper.routes import MARK, MOVED, Configuration, Route
 
 _HARMLESS_HEADERS = ("accept", "content-type", "user-agent", "traceparent", "x-request-id")
 _MAY_BE_RUNNING = (202, 502, 504)
@@ -39,7 +39,7 @@ class Findings:
 
 def opening(route: Route, call: JsonObject) -> Fields:
     """What the request is made with. `call.headers` is stripped first, since `data` may take all of it."""
-    findings = Findings({"call": call | {"headers": without_credentials(call["headers"])}})
+    findings = Findings({"call": call | {"headers": without_credentials(call["headers"]), "url": redact(call["url"])}})
     data = nested((path, findings.of(expression)) for path, expression in route.data.items())
     data[MARK] = {"route": route.match} | ({"call_warnings": findings.warnings} if findings.warnings else {})
     kept = (*_HARMLESS_HEADERS, *route.keep_headers)
@@ -58,17 +58,29 @@ def opening(route: Route, call: JsonObject) -> Fields:
 def after_start(route: Route, call: JsonObject, start: JsonObject, *, is_legible: bool) -> Fields:
     """The task to follow, or else the request's end."""
     scope, status = {"call": call, "start": start}, start["status"]
-    task_id = Findings(scope).of(route.task_id)
-    if type(task_id) in (str, int, float) and task_id != "":
+    task_id = id_in(route.task_id, scope)
+    as_polled = Findings(scope | {"task_id": task_id, "poll": start})
+    if route.start_is_final and route.start_is_final.holds(scope) and (outcome := outcome_of(route, as_polled.scope)):
+        named = Fields(task_id=None if task_id is None else redact(as_text(task_id)))
+        return named | _ending(route, outcome, as_polled) | Fields(data={MARK: {"ended_by_api": True}})
+    if task_id is not None:
         return _to_follow(route, _remembered(route, scope) | {"task_id": task_id}, messages.retry_after(start))
+    refusal = f"The API answered {status}. {_reason_in(start['body'])}".strip()
+    if route.start_failed and route.start_failed.holds(scope):
+        return _failed(as_polled.of(route.error), "start_failed", refusal)
     nothing = route.task_id.nothing()
     if status in _MAY_BE_RUNNING or (status < 300 and not is_legible):
         told = f"The API answered {status}" + ("" if is_legible else " with a body that can't be read")
         return failure("start_unknown", f"{told}, so the task may be running. {nothing}")
     if status >= 300:
-        return failure("start_failed", f"The API answered {status}. {_reason_in(start['body'])}".strip())
+        return failure("start_failed", refusal)
     why = "" if route.task_id.preset else f" {nothing}"
     return Fields(state=2, display_message=_clipped(f"The API answered {status}, and named no task.{why}"))
+
+
+def id_in(expression: Expression, scope: JsonObject) -> Json:
+    found = Findings(scope).of(expression)
+    return found if type(found) in (str, int, float) and found != "" else None
 
 
 def failure(code: Code, message: str) -> Fields:
@@ -82,6 +94,11 @@ def outcome_of(route: Route, scope: JsonObject) -> Outcome | None:
         "failed": route.failed,
     }
     return next((outcome for outcome, rule in rules.items() if rule and rule.holds(scope)), None)
+
+
+def needs_patience(route: Route, scope: JsonObject) -> bool:
+    """Is it a failure that may pass? An API may answer 404 for a task that it has only just begun."""
+    return route.patience > 0 and scope["poll"]["status"] >= 400 and outcome_of(route, scope) == "failed"
 
 
 def after_poll(route: Route, request: Request, scope: JsonObject) -> Fields:
@@ -101,8 +118,6 @@ def after_poll(route: Route, request: Request, scope: JsonObject) -> Fields:
     news = _news(request, progress, message, findings.warnings) | ending
     if outcome:
         news["data"] = {MARK: {"warnings": findings.warnings or None, "ended_by_api": True}}
-    if "result" in news:
-        news["result"] = without_keys_of([scope.get(name) for name in ("task_id", "call", "start")], news["result"])
     return news
 
 
@@ -187,15 +202,20 @@ def _blind_rules(route: Route, scope: JsonObject) -> list[str]:
 
 def _ending(route: Route, outcome: Outcome, findings: Findings) -> Fields:
     if outcome == "succeeded":
-        return Fields(state=2, outcome=outcome, result=findings.of(route.result))
+        calls = [findings.scope.get(name) for name in ("task_id", "call", "start", MOVED)]
+        return Fields(state=2, outcome=outcome, result=without_keys_of(calls, findings.of(route.result)))
     if outcome == "canceled":
         return Fields(state=2, outcome=outcome)
-    error = findings.of(route.error)
+    status = findings.scope["poll"]["status"]
+    fallback = f"The task failed, and its poll was answered with {status}." if route.poll else "The task failed."
+    return _failed(findings.of(route.error), "task_failed", fallback)
+
+
+def _failed(error: Json, code: Json, fallback: str) -> Fields:
     told = error if isinstance(error, Mapping) else {}
-    fallback = f"The task failed, and its poll was answered with {findings.scope['poll']['status']}."
-    code, message = told.get("code") or "task_failed", told.get("message") or error or fallback
+    code, message = told.get("code") or code, told.get("message") or error or fallback
     failed = {"code": _clipped(as_text(code), 200), "message": _clipped(as_text(message))}
-    return Fields(state=2, outcome=outcome, error=failed)
+    return Fields(state=2, outcome="failed", error=failed)
 
 
 def _reason_in(body: Json) -> str:

@@ -25,8 +25,17 @@ from activity_service.wrapper.canceling import Cancels
 from activity_service.wrapper.limits import Pace, Place, Stalled
 from activity_service.wrapper.messages import MOST_READ
 from activity_service.wrapper.metrics import Metrics
-from activity_service.wrapper.proxy import Proxy, Relay, Unanswered, next_chunk, problem, stalled, unanswered
-from activity_service.wrapper.redaction import redact
+from activity_service.wrapper.proxy import (
+    Proxy,
+    Relay,
+    Unanswered,
+    next_chunk,
+    problem,
+    stalled,
+    unanswered,
+    unavailable,
+)
+from activity_service.wrapper.redaction import Masking, redact
 from activity_service.wrapper.routes import MARK, Configuration, Route
 from activity_service.wrapper.tasks import Tasks
 
@@ -44,6 +53,7 @@ _LARGE_PARSED = 2
 class _Start:
     route: Route
     call: web.Request
+    url: str
     path: dict[str, str]
     read: bytes = b""
     """Of the call's body."""
@@ -61,21 +71,29 @@ class _Start:
         headers = messages.headers_of(self.call.headers)
         body = messages.body_of(self.read, headers) if self.route.reads("call", "body") else None
         query = messages.fields_of(self.call.rel_url.raw_query_string)
-        return {"path": self.path, "query": query, "headers": headers, "body": body}
+        seen = {"path": self.path, "query": query, "headers": headers, "body": body}
+        return seen | {"method": self.route.pattern.method, "url": self.url}
 
 
 class Starts:
     def __init__(
-        self, configuration: Configuration, service: AsyncClient, proxy: Proxy, cancels: Cancels, metrics: Metrics
+        self,
+        configuration: Configuration,
+        service: AsyncClient,
+        proxy: Proxy,
+        cancels: Cancels,
+        masking: Masking,
+        metrics: Metrics,
     ) -> None:
         self._queue, self._hold = configuration.name, configuration.lease / 2
         self._service, self._proxy, self._cancels, self._metrics = service, proxy, cancels, metrics
+        self._masking = masking
         self._held, self._parsed = asyncio.Semaphore(_LARGE_HELD), asyncio.Semaphore(_LARGE_PARSED)
         self.tasks = Tasks()
 
     async def handle(self, call: web.Request, route: Route, path: dict[str, str]) -> web.StreamResponse:
         """A caller who hangs up cancels this, but not the start."""
-        start, length = _Start(route, call, path), call.content_length
+        start, length = _Start(route, call, messages.valid_text(self._proxy.url_of(call)), path), call.content_length
         with ExitStack() as held:
             place = held.enter_context(Place(self._held))
             if route.reads("call", "body") if length is None else length <= MOST_READ:
@@ -118,7 +136,7 @@ class Starts:
     def _opening(self, start: _Start) -> Fields:
         fields = rules.opening(start.route, start.seen()) | Fields(
             method=start.call.method,
-            url=self._url_of(start),
+            url=redact(start.url),
             queue=self._queue,
             max_attempts=_ENDLESS,
             not_before=self._ahead(),
@@ -126,10 +144,7 @@ class Starts:
         is_small = start.route.keep_body and start.call.content_length is not None
         if is_small and (body := messages.body_of(start.read, start.call.headers, _MOST_KEPT)) is not None:
             fields["body"] = body
-        return fields
-
-    def _url_of(self, start: _Start) -> str:
-        return redact(messages.valid_text(self._proxy.url_of(start.call)))
+        return self._masking.of(fields)
 
     def _without_request(self, start: _Start, error: client.ActivityError, opening: Fields) -> web.Response | None:
         if not start.route.exclusive:
@@ -146,10 +161,7 @@ class Starts:
         log.warning("A call is refused, since its entity can't be locked", route=start.route.match, reason=str(error))
         if not is_refusal(error):
             self.tasks.spawn(self._withdraw(start.uuid))
-        detail = "Activity Service is not available, so the call was not sent. Try again."
-        refusal = problem(503, "service_unavailable", detail)
-        refusal.headers["Retry-After"] = "5"
-        return refusal
+        return unavailable("Activity Service is not available, so the call was not sent. Try again.")
 
     async def _withdraw(self, uuid: str) -> None:
         """The request may have been made though no reply came. If this fails too, it ends as `start_unknown`."""
@@ -185,7 +197,7 @@ class Starts:
                     await relay.send_in_time(chunk, pace)
         except aiohttp.ClientError:
             is_cut = True
-        await self._record(start, _answered(start, reply, None if is_cut else bytes(read)))
+        await self._record(start, self._masking.of(_answered(start, reply, None if is_cut else bytes(read))))
         await relay.send_in_time(b"" if is_streamed else bytes(read), pace)
 
     async def _record(self, start: _Start, fields: Fields) -> None:
@@ -221,7 +233,7 @@ class Starts:
         if task := fields.get("data", {}).get(MARK, {}).get("task"):
             # Any writer may have deleted the request and posted another under its uuid. That must not choose the
             # URL to which a poll's is relative, or the wrapper that polls. The service refuses a change of queue.
-            fields = fields | Fields(url=self._url_of(start), queue=self._queue)
+            fields = fields | Fields(url=self._masking.of(redact(start.url)), queue=self._queue)
         try:
             return (await self._service.update(start.uuid, **fields)).task_id
         except client.AlreadyComplete:
@@ -248,7 +260,7 @@ class Starts:
 
 def _answered(start: _Start, reply: aiohttp.ClientResponse, raw: bytes | None) -> Fields:
     """`raw` is None if the reply broke off. A refusal's body is read for its reason."""
-    is_read = start.route.reads("start", "body")
+    is_read = start.route.reads("start", "body") or bool(start.route.start_failed)
     seen = messages.reply_of(reply.status, reply.headers, raw if is_read or reply.status >= 300 else None)
     is_legible = raw is not None and (messages.is_decodable(seen["headers"]) or not is_read)
     return rules.after_start(start.route, start.seen(), seen, is_legible=is_legible)
