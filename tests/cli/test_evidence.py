@@ -60,13 +60,14 @@ async def test_flood_keeps_its_last_line_and_a_reader_that_leaves_stops_the_comm
 
 
 @on_one_store
-async def test_output_of_a_command_that_is_canceled_is_kept(api, client, run):
+async def test_output_of_a_command_that_is_canceled_is_kept_and_followed(api, run, launch):
     script = "trap 'echo stopping; exit 1' TERM; echo started; sleep 120 & wait"
     runner = await run("--log", "--heartbeat", "3", command=("sh", "-c", script))
     request, _ = await holding(api, runner)
+    following = await launch([*RUN[:-1], "log", request["uuid"], "--follow", "--url", api.url], 0, ready=False)
+    await eventually(lambda: "started" in following.log, timeout=60)
     await update(api, request, state=2, outcome="canceled")
-    await runner.exited()
-    assert [line.text for line in (await logged(api, client))[1]] == ["started", "stopping"]
+    await eventually(lambda: "stopping" in following.log, timeout=60)
 
 
 @on_one_store

@@ -64,8 +64,8 @@ async def test_blocking_handler_logs_too_and_warnings_are_still_printed(api, mon
     monkeypatch.setattr(logging.getLogger(), "handlers", [])
 
     def handle(job):
-        job.log("by hand")
         logger.warning("Disk full")
+        job.log("by hand")
         stop.set()
 
     def work():
@@ -74,7 +74,7 @@ async def test_blocking_handler_logs_too_and_warnings_are_still_printed(api, mon
             client.work("sync", handle, stop=stop, log=True)
             return [(line.attempt, line.stream, line.text) for line in client.read_log(job.uuid)]
 
-    assert await asyncio.to_thread(work) == [(1, None, "by hand"), (1, "warning", "Disk full")]
+    assert await asyncio.to_thread(work) == [(1, "warning", "Disk full"), (1, None, "by hand")]
     assert "Disk full\n" in capsys.readouterr().err
 
 

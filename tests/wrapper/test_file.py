@@ -52,6 +52,7 @@ def read(tmp_path):
         ("timeout", "nan", "number of seconds"),
         ("preset", '"azur"', "Did you mean azure?"),
         ("message", '"${ABSENT}"', "ABSENT is not set"),
+        ("auth", '{ file = "token" }', "Move it above"),
         ("poll", None, "or a callback"),
         ("patience", "-1", "number of seconds"),
         ("ignore_case", '"yes"', "true or false"),
@@ -103,8 +104,10 @@ def test_a_preset_fills_in_only_what_is_left_out(read, name):
 
 
 @pytest.mark.parametrize("file", sorted((CHECKOUT / "examples").glob("*.toml")), ids=lambda file: file.name)
-def test_each_example_passes_the_check_with_no_warning(file):
+def test_each_example_passes_the_check_with_no_warning(file, tmp_path):
     environment = dict.fromkeys(re.findall(r"\$\{(\w+)}", file.read_text()), "http://127.0.0.1:1")
+    (tmp_path / "gcloud").touch(0o755)
+    environment["PATH"] = str(tmp_path)
     done = CliRunner().invoke(wrap, [str(file), "--check"], env=environment)
     assert (done.exit_code, done.stderr) == (0, "")
 
@@ -114,6 +117,10 @@ def test_an_entity_that_letter_case_would_split_gets_a_warning(read):
     configuration = read(file_for(UPSTREAM, ignore_case="true"))
     assert configuration.route_for("POST", "/SERVERS/İDb1/Tasks")[1] == {"server": "İDb1"}
     assert "Write lower(call.path.server)." in next(doubts_about(configuration))
+
+
+def test_a_command_that_is_not_installed_gets_a_warning(read):
+    assert "no program absent" in next(doubts_about(read('auth = { command = ["absent"] }\n' + NO_LOGIN)))
 
 
 @pytest.mark.parametrize(

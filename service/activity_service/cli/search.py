@@ -54,7 +54,10 @@ async def search(
         console = display.console()
         console.print(display.listing(found[:limit], console.width))
     else:
-        click.echo(f"No request{' of the period' if since or until else ''} matches. All were looked at.", err=True)
+        click.echo(
+            f"No request{' of the period' if since or until else ''} matches. All were looked at, but not their logs.",
+            err=True,
+        )
 
 
 async def _by_uuid(service: AsyncClient, text: str) -> list[Request]:

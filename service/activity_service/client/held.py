@@ -10,6 +10,7 @@ from typing import Unpack
 from activity_service.client import logs
 from activity_service.client.errors import ActivityError, AlreadyComplete, LeaseLost, NotFound, Unavailable
 from activity_service.client.failures import error_of, without_details
+from activity_service.client.log_buffer import LogBuffer
 from activity_service.client.models import Fields, Json, JsonObject, Request
 from activity_service.client.transport import Transport
 
@@ -32,6 +33,7 @@ class AsyncTracked:
         self._transport = transport
         self._hedge: float | None = None
         self._heartbeat: Heartbeat | None = None
+        self._buffer: LogBuffer | None = None
         self._headers = headers
 
     @property
@@ -48,6 +50,10 @@ class AsyncTracked:
 
     async def log(self, *lines: str, stream: str | None = None) -> None:
         """Add to its log. Text with line breaks becomes several lines."""
+        if self._buffer:  # Sent from here, they would overtake what `logging` wrote before.
+            for text in lines:
+                self._buffer.write(text.encode(errors="backslashreplace"), stream)
+            return
         for body in logs.calls_for(line for text in lines for line in logs.lines_of(text, stream=stream)):
             await self._append(body)
 

@@ -17,6 +17,7 @@ from activity_service.client.models import JsonObject
 _MOST_HELD = 16 * 1024 * 1024
 _AT_A_TIME = 256 * 1024
 _LINE_COST = 32
+_LONGEST_STREAM = 32
 _GATHERING = 0.2
 
 
@@ -44,7 +45,9 @@ class LogBuffer:
 
     def write(self, text: bytes, stream: str | None) -> None:
         """Whole lines, from any thread. They are taken apart only when they are sent."""
-        piece = _Piece(datetime.now(UTC), stream, text, text.count(b"\n") + (not text.endswith(b"\n")))
+        piece = _Piece(
+            datetime.now(UTC), stream and stream[:_LONGEST_STREAM], text, text.count(b"\n") + (not text.endswith(b"\n"))
+        )
         with self._lock:
             self._pieces.append(piece)
             self._held += piece.cost
@@ -116,7 +119,7 @@ class _ToOwnJob(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
             if buffer := current_buffer.get():
-                buffer.write(self.format(record).encode(errors="backslashreplace"), record.levelname.lower()[:32])
+                buffer.write(self.format(record).encode(errors="backslashreplace"), record.levelname.lower())
         except Exception:
             self.handleError(record)
         # Python prints a warning that finds no handler. This one must not be the reason why that stops.

@@ -181,7 +181,7 @@ def _what_is_read(route: Route, scope: JsonObject) -> JsonObject | None:
         return nested((path, value_at(scope, path)) for path in paths)
 
     whole = read_by([*route.ending, route.progress, route.message])
-    least = read_by([*route.deciding]) | {"warnings": ["callback: it was too large, so only its outcome was kept."]}
+    least = read_by([*route.deciding]) | {"is_cut": True}
     return next((each for each in (whole, least) if _size_of(each) <= _MOST_OF_ONE), None)
 
 

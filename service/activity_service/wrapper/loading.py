@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -107,6 +108,8 @@ def _routes(file: Table, upstream: str) -> dict[str, Route]:
     routes: dict[str, Route] = {}
     for number, values in enumerate(tables, 1):
         with place(f"route {number} ({values['match']})" if "match" in values else f"route {number}"):
+            for key in values.keys() & set(_FILE_KEYS):
+                raise Mistake(f"{key}: it belongs to the whole file. Move it above the first [[route]].")
             route = RouteReader(Table(values, ROUTE_KEYS, file.environment), upstream).route()
             if routes.setdefault(route.match, route) is not route:
                 raise Mistake("match: an earlier route has the same. Remove one of the two.")
@@ -120,6 +123,8 @@ def _routes(file: Table, upstream: str) -> dict[str, Route]:
 
 def doubts_about(configuration: Configuration) -> Iterator[str]:
     """What is allowed, and probably not meant."""
+    if isinstance(auth := configuration.auth, TokenCommand) and not shutil.which(auth.arguments[0]):
+        yield f"auth.command: there is no program {auth.arguments[0]} here."
     for route in configuration.routes.values():
         locked = {part.strip().removeprefix("data.") for part in (route.exclusive or "").split(",")}
         for path, each in route.data.items() if route.pattern.ignores_case else ():

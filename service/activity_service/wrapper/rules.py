@@ -113,6 +113,8 @@ def after_poll(route: Route, request: Request, scope: JsonObject) -> Fields:
     if outcome is None:
         findings.warnings += _blind_rules(route, scope)
     ending = _ending(route, outcome, findings) if outcome else Fields()
+    if scope.get("is_cut"):
+        findings.warnings = ["callback: it was too large, so only its outcome was kept."]
     if outcome == "succeeded" and (progress, request.progress) != (None, None):
         progress = 100
     news = _news(request, progress, message, findings.warnings) | ending
