@@ -24,7 +24,7 @@ class Backfilled(NamedTuple):
 async def backfilled(rig: Rig, successes: int) -> Backfilled:
     """All are queued work, so each needs a new key."""
     store, every = rig.new_url(), max(1, rig.size(successes) // _FAILURES)
-    old = await rig.first_release(store)
+    old = await rig.released("1.0", store)
     outcomes = ["failed", *["succeeded"] * every] * _FAILURES
     posts = (
         partial(old.call, "POST", "/v1/requests", {"queue": "q", "state": 2, "outcome": each}) for each in outcomes

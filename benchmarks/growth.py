@@ -30,7 +30,7 @@ _QUERIES = {"on an index's first part": "host=mine", "that gives every value": "
 
 async def _with_history(rig: Rig, days: int, *, upgraded: bool) -> Instance:
     store = rig.new_url() if upgraded else await rig.keyspace()
-    instance = await (rig.first_release(store) if upgraded else rig.service(store))
+    instance = await (rig.released("1.0", store) if upgraded else rig.service(store))
 
     def post(host: str, day: int) -> Awaitable[object]:
         created = (datetime.now(UTC) - timedelta(days=day)).isoformat()
@@ -120,10 +120,10 @@ async def counting(rig: Rig) -> None:
 
 async def sweep(rig: Rig) -> None:
     store = rig.new_url()
-    instance = await rig.first_release(store, "--no-followers")
+    instance = await rig.released("1.0", store, "--no-followers")
     await in_parallel([partial(lifecycle, instance)] * rig.size(1500))
     await instance.stop()
-    before = float(await rig.output_of("benchmarks.sweeping", store, released=True))
+    before = float(await rig.output_of("benchmarks.sweeping", store, release="1.0"))
     await migrate(store, TABLES, wait=60)
     now = float(await rig.output_of("benchmarks.sweeping", store))
     report(

@@ -59,9 +59,9 @@ async def exclusive_lifecycles(rig: Rig) -> None:
         for state in (1, 2):
             await instance.call("PUT", f"/v1/requests/{request['uuid']}", {"state": state})
 
-    instances = await rig.service(), await rig.first_release(rig.new_url())
+    instances = await rig.service(), await rig.released("1.1", rig.new_url())
     now, before = await in_turns(*(partial(lifecycle, each) for each in instances), rounds=6, seconds=4 * rig.scale)
-    report_rates("Exclusive lifecycles with nobody waiting", "at least 0.95", now=now, first_release=before)
+    report_rates("Exclusive lifecycles with nobody waiting", "at least 0.95", now=now, release_1_1=before)
 
 
 MEASURES = (hand_overs, blocked_jobs, exclusive_lifecycles)

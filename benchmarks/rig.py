@@ -73,7 +73,7 @@ class Rig:
         self.http = http
         self._contact = contact
         self._cleanup = cleanup
-        self._release: Path | None = None
+        self._releases: dict[str, Path] = {}
 
     def size(self, full: int) -> int:
         return max(1, round(full * self.scale))
@@ -95,8 +95,11 @@ class Rig:
         async with self.opened(url) as store:
             await store.raise_format()
 
+    def new_folder(self) -> Path:
+        return Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+
     def new_file(self) -> str:
-        return f"sqlite:///{self._cleanup.enter_context(tempfile.TemporaryDirectory())}/activity.db"
+        return f"sqlite:///{self.new_folder()}/activity.db"
 
     def new_url(self) -> str:
         url = f"cassandra://{self._contact}/benchmark_{secrets.token_hex(4)}?replication=1"
@@ -116,20 +119,20 @@ class Rig:
         options = ("--store", store or await self.keyspace(), "--port", str(port), "--log-level", "warning")
         return await self._start(port, "activity_service", "serve", *options, *flags, root_key=root_key)
 
-    async def first_release(self, store: str, *flags: str) -> Instance:
+    async def released(self, version: str, store: str, *flags: str) -> Instance:
         """It makes the store, with its own schema."""
-        if self._release is None:
-            self._release = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()), "release")
-            await asyncio.to_thread(release.install, self._release)
+        if (package := self._releases.get(version)) is None:
+            package = self._releases[version] = self.new_folder() / "release"
+            await asyncio.to_thread(release.install, package, version)
         port, options = free_port(), ("--store", store, "--log-level", "warning")
         migration = [sys.executable, "-m", "activity_service", "migrate", *options]
-        await asyncio.to_thread(subprocess.check_output, migration, env=_environment(self._release))
+        await asyncio.to_thread(subprocess.check_output, migration, env=_environment(package))
         arguments = ("activity_service", "serve", *options, "--port", str(port), *flags)
-        return await self._start(port, *arguments, package=self._release)
+        return await self._start(port, *arguments, package=package)
 
-    async def output_of(self, *arguments: str, released: bool = False) -> str:
+    async def output_of(self, *arguments: str, release: str = "") -> str:
         """The last line that a module prints."""
-        command, environment = [sys.executable, "-m", *arguments], _environment(self._release if released else None)
+        command, environment = [sys.executable, "-m", *arguments], _environment(self._releases.get(release))
         output = await asyncio.to_thread(subprocess.check_output, command, cwd=ROOT, env=environment, text=True)
         return output.splitlines()[-1]
 

@@ -38,19 +38,22 @@ async def lifecycle(instance: Instance) -> None:
 
 
 async def lifecycles(rig: Rig) -> None:
-    instances = await rig.service(), await rig.first_release(rig.new_url()), await rig.baseline()
+    instances = await rig.service(), await rig.released("1.1", rig.new_url()), await rig.baseline()
     contestants = [partial(lifecycle, each) for each in instances]
-    service, first, baseline = await in_turns(*contestants, rounds=8, seconds=6 * rig.scale)
-    report_rates("Lifecycles a second, against the first release", "at least 1.35", now=service, first_release=first)
+    service, before, baseline = await in_turns(*contestants, rounds=8, seconds=6 * rig.scale)
+    report_rates("Lifecycles a second, against release 1.1", "at least 0.9", now=service, before=before)
     report_rates("Lifecycles a second, against the baseline", "none", service=service, baseline=baseline)
-    service, first = await in_turns(*contestants[:2], rounds=4, seconds=4 * rig.scale, clients=1)
-    report_rates("The same with one client", "at least 1.3", now=service, first_release=first)
+    service, before = await in_turns(*contestants[:2], rounds=8, seconds=3 * rig.scale, clients=1)
+    report_rates("The same with one client", "at least 1.0", now=service, before=before)
 
 
 async def on_sqlite(rig: Rig) -> None:
-    instances = await rig.service(rig.new_file()), await rig.first_release(rig.new_file())
-    service, first = await in_turns(*(partial(lifecycle, each) for each in instances), rounds=4, seconds=5 * rig.scale)
-    report_rates("Lifecycles a second on SQLite", "at least 1.2", now=service, first_release=first)
+    instances = await rig.service(rig.new_file()), await rig.released("1.1", rig.new_file())
+    contestants = [partial(lifecycle, each) for each in instances]
+    service, before = await in_turns(*contestants, rounds=4, seconds=6 * rig.scale)
+    report_rates("Lifecycles a second on SQLite, against release 1.1", "at least 1.25", now=service, before=before)
+    service, before = await in_turns(*contestants, rounds=4, seconds=6 * rig.scale, clients=1)
+    report_rates("The same with one client", "at least 1.4", now=service, before=before)
 
 
 async def batches(rig: Rig) -> None:

@@ -22,6 +22,7 @@ from activity_service.live.routes import PresenceRoutes, ValueRoutes
 from activity_service.live.streams import StreamRoutes
 from activity_service.notifications.monitor_routes import MonitorRoutes
 from activity_service.notifications.webhook_routes import WebhookRoutes
+from activity_service.queues.completion_routes import CompletionRoutes
 from activity_service.queues.control_routes import ControlRoutes
 from activity_service.queues.retry_routes import RetryRoutes
 from activity_service.queues.routes import QueueRoutes
@@ -132,6 +133,7 @@ def _route_groups(features: Features, guard: Guard) -> list[object]:
         SearchRoutes(features.searcher),
         LogRoutes(runtime, features.tracker, features.logs, features.changes, features.appends),
         GroupRoutes(runtime, features.tracker, features.groups.roll, features.deadlines),
+        CompletionRoutes(features.tracker),
         QueueRoutes(features.claims, features.tracker.catalog),
         ControlRoutes(features.claims.pauses, features.claims.limits, features.depths, features.retries),
         RetryRoutes(features.tracker.ledger),

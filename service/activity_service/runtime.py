@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import os
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from random import Random, SystemRandom
@@ -21,6 +22,18 @@ from activity_service.times import Clock, micros, system_clock
 T = TypeVar("T")
 
 log = structlog.get_logger()
+
+
+class _BufferedRandom(SystemRandom):
+    """Each write takes a few bytes. A system call for each would also hand the GIL to another thread."""
+
+    _unused = b""
+
+    def randbytes(self, n: int) -> bytes:
+        if len(self._unused) < n:
+            self._unused = os.urandom(n + 1024)
+        taken, self._unused = self._unused[:n], self._unused[n:]
+        return taken
 
 
 class Tasks:
@@ -123,7 +136,7 @@ class Runtime:
         self.store = NamespacedStore(store, DEFAULT)
         self.settings = settings
         self.clock = clock
-        self.random = random or SystemRandom()
+        self.random = random or _BufferedRandom()
         self.tick_scale = tick_scale
         self.tasks = Tasks()
         self.budgets = Budgets(settings.memory_budget * MIB)
@@ -131,6 +144,7 @@ class Runtime:
         self.settle = micros(settings.settle_time)
         self.skew = micros(settings.clock_skew)
         self.has_keys = bool(settings.scoped_keys())
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._shared: dict[object, Any] = {}
 
     def in_namespace(self, namespace: str) -> "Runtime":
@@ -158,12 +172,13 @@ class Runtime:
 
     def uptime(self) -> int:
         """Microseconds on a clock that nobody sets. Only the difference between two readings means anything."""
-        return micros(asyncio.get_running_loop().time())
+        self._loop = self._loop or asyncio.get_running_loop()
+        return micros(self._loop.time())
 
     def countdown(self, span: int, since: int | None = None) -> Callable[[], bool]:
         """A check of whether `span` has passed, counted from `since` if that is in the past.
 
-        The uptime ends it too, so a clock that is set back meanwhile can't stretch a wait.
+        The uptime ends it too, so a clock that is set back meanwhile can't stretch a wait. Any thread may check.
         """
         now = self.clock()
         left = span if since is None else span - max(0, now - since)

@@ -4,6 +4,7 @@ import ipaddress
 import re
 from contextlib import suppress
 from dataclasses import Field, dataclass, field, fields
+from functools import lru_cache
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -50,6 +51,7 @@ class Settings:
     store: str = setting("sqlite:///activity.db", "Where the data lives: sqlite:///FILE or cassandra://HOST/KEYSPACE.")
     store_wait: float = setting(120.0, "Seconds to wait for a Cassandra that is still starting.", within=(0, 86400))
     shards: int = setting(16, "How many ways a new store's index and journal are split.", within=(1, MAX_SHARDS))
+    partition_size: float = setting(48.0, "MiB of complete keys that fill an index's partition.", within=(0.0001, 1000))
 
     host: str = setting("127.0.0.1", "The address to listen on.")
     port: int = setting(8081, "The port to listen on.", within=(0, 65535))
@@ -165,6 +167,7 @@ def listed(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
+@lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

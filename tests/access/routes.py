@@ -49,6 +49,8 @@ class Route:
         body = self.operation.get("requestBody", {}).get("content", {}).get("application/json", {}).get("example")
         if body and "url" in body:
             body = body | {"url": receiver_url}
+        if self.path == "/v1/completions":
+            body = {"items": [{"uuid": items.job, "token": "stale"}]}
         headers = {"Lease-Token": items.lease_token} if "Lease-Token" in self.takes("header") else {}
         return Aim(self, {each: values[each] for each in self.takes("path")}, query, body, headers)
 

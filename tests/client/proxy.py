@@ -17,6 +17,9 @@ class Proxy:
         self.down = False
         self.refused = 0
 
+    async def handle(self, request):
+        return await self.respond(request)
+
     async def respond(self, request):
         if self.down or self.answers.get(request.method):
             self.refused += 1
@@ -33,7 +36,7 @@ class Proxy:
 @pytest.fixture
 async def proxy(api):
     made, app = Proxy(api), web.Application()
-    app.router.add_route("*", "/{path:.*}", made.respond)
+    app.router.add_route("*", "/{path:.*}", made.handle)
     served = await ServedApi.start(web.AppRunner(app, handler_cancellation=True))
     made.url = served.url
     yield made

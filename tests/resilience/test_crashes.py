@@ -2,14 +2,18 @@
 
 import asyncio
 import itertools
+import json
 import sys
+import threading
 import uuid
 
 import aiohttp
 import pytest
 
 from activity_service.app import SERVICE
+from activity_service.journal.tables import JOURNAL
 from activity_service.store.address import parse_address
+from activity_service.store.opening import open_store
 from activity_service.store.sqlite.store import SqliteStore
 from activity_service.tables import TABLES
 from activity_service.times import DAY, system_clock
@@ -136,6 +140,57 @@ async def test_sigkill_loses_no_acknowledged_write(spawn):
     found = {each["uuid"]: each["data"]["n"] for each in (await restarted.get("/v1/requests?n[gte]=0")).json["items"]}
     assert found.keys() == acknowledged.keys()
     assert all(found[name] in (n, n + 1) for name, n in acknowledged.items())
+
+
+@on_sqlite
+async def test_processes_that_share_a_file_and_are_killed_leave_each_change_whole(spawn, store):
+    """No follower runs, so nothing is mended afterwards."""
+    instances, name = [await spawn("--no-followers") for _ in range(3)], str(uuid.uuid4())
+    await instances[0].post("/v1/requests", json={"uuid": name, "data": {"indices": ["n"], "n": 0}})
+    numbers, acknowledged = itertools.count(1), {}
+
+    async def write_until_cut_off(api):
+        with pytest.raises(aiohttp.ClientError):
+            for n in numbers:
+                if (reply := await api.put(f"/v1/requests/{name}", json={"data": {"n": n}})).status == 200:
+                    assert acknowledged.setdefault(reply.json["version"], n) == n
+
+    writers = asyncio.gather(*(write_until_cut_off(api) for api in instances for _ in range(3)))
+    for count, api in enumerate(instances, 1):
+        await eventually(lambda count=count: len(acknowledged) > 60 * count, timeout=120)
+        await api.kill()
+    await writers
+
+    row = await store.get(REQUEST, (name,))
+    keys = [key["key_value"] async for key in store.walk_all(REQUEST_INDEX) if key["key_name"] == "n"]
+    entries = {entry["write_id"]: entry async for entry in store.walk_all(JOURNAL) if entry["kind"] == "request"}
+    assert row["version"] >= max(acknowledged)
+    assert entries.keys() >= set(row["lineage"].replace(";", " ").split())
+    own = f"{json.loads(row['document'])['data']['n']}\0"
+    # A transaction that waits too long for the file gives way to the three steps, whose entry is not marked at first.
+    assert keys == [own] or (own in keys and not all(entry["committed"] for entry in entries.values()))
+
+
+@on_sqlite
+async def test_commit_that_is_slow_to_sync_is_not_passed_by_the_journals_reader(serve, store_url, store, monkeypatch):
+    slow, in_time, synced = await open_store(store_url, TABLES), threading.Event(), threading.Event()
+    transact, clock = slow.transact, ShiftedClock()
+
+    def stall():
+        in_time.set()
+        return not synced.wait(60)
+
+    monkeypatch.setattr(slow, "transact", lambda change: transact(change._replace(is_late=stall)))
+    writer, reader = await serve(store=slow, followers=False), await serve(clock=clock, followers=False)
+    began, posting = clock(), asyncio.create_task(writer.post("/v1/requests", json={}))
+    await eventually(in_time.is_set)
+    reading = asyncio.create_task(reader.service.journal.read_across(began, clock()))
+    for _ in range(20):
+        await store.get(REQUEST, ("",))
+    synced.set()
+    assert [entry.subject for entry in await reading] == [(await posting).json["uuid"]]
+    await writer.stop()
+    await slow.close()
 
 
 @on_sqlite

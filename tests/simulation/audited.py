@@ -4,6 +4,7 @@ Some promises hold at every moment. A client seldom looks at the right one, and 
 """
 
 import json
+from collections import Counter
 
 from activity_service.followers.tables import SHARD_LEASE
 from activity_service.journal.tables import JOURNAL
@@ -25,6 +26,7 @@ class AuditedEngine(Engine):
     def __init__(self, clock, history):
         super().__init__(":memory:", clock)
         self.violations = []
+        self.figures = Counter()
         self.commits = {}
         self._history = history
         self._shards = 0
@@ -44,6 +46,14 @@ class AuditedEngine(Engine):
 
     def swap(self, table, key, expected, values, ttl):
         (outcome,) = self.swap_all([Exchange(table, key, expected, values, ttl)])
+        return self._swapped(table, key, values, outcome)
+
+    def transact(self, transaction):
+        (outcome,) = self.commit([transaction])
+        self.figures[f"transactions {outcome.name.lower() if outcome else 'late'}"] += 1
+        return self._swapped(transaction.table, transaction.key, transaction.values, outcome)
+
+    def _swapped(self, table, key, values, outcome):
         if table is REQUEST and outcome is Swap.APPLIED:
             self._committed(*key, record := json.loads(values["document"] or "{}"))
             self.commits.setdefault(*key, []).append((self._clock(), values["version"], record))
@@ -106,6 +116,7 @@ class AuditedEngine(Engine):
 
     def _committed(self, uuid, record):
         self._records[uuid] = record
+        self.figures.update(f"keys in periods of level {level}" for level in record.get("periods", {}).values())
         for key in self._keys_due(uuid):
             if key not in self._lost and not self.get(REQUEST_INDEX, key):
                 self._report(NEVER_TOO_LITTLE, f"version {record['version']} was committed without {key}")

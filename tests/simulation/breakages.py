@@ -177,6 +177,19 @@ def request_returned_at_every_key(patch):
     patch.setattr(Finder, "_verify", lambda finder, plan, _, *rest: verify(finder, plan, None, *rest))
 
 
+def shorter_periods_not_read(patch):
+    async def none(*_):
+        for row in ():
+            yield row
+
+    patch.setattr(ValueDays, "shorter", none)
+
+
+def older_periods_taken_to_be_read(patch):
+    patch.setattr("activity_service.tracking.search.scanner._FIRST_PERIODS", 1)
+    patch.setattr("activity_service.tracking.search.scanner._Round._has_enough", lambda *_: True)
+
+
 def no_sweep(patch):
     patch.setattr(Sweep, "_step", _nothing)
 

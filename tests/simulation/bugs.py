@@ -75,6 +75,8 @@ _BY_FEATURE = {
         (breakages.state_of_a_hit_not_checked, {NO_INVENTION}),
         (breakages.request_returned_at_every_key, {ONCE_IN_ORDER}),
         (breakages.earlier_days_left_out_of_the_history, {NO_MISS}),
+        (breakages.shorter_periods_not_read, {NO_MISS}),
+        (breakages.older_periods_taken_to_be_read, {NO_MISS}),
         (breakages.no_sweep, {INDEX_EQUALS_ROWS}),
         (breakages.hidden_key_given_up, {INDEX_EQUALS_ROWS}),
         (breakages.no_deadline_follower, {DEADLINES_END}),

@@ -62,6 +62,8 @@ class Plot:
     """Days pass between them."""
     seconds: float
     """Of each act."""
+    has_small_partitions: bool
+    has_transactions: bool
 
 
 def plot_of(seed):
@@ -72,7 +74,7 @@ def plot_of(seed):
     upsets = tuple(upset for upset in Upset if random.random() < 0.3)
     namespaces = (DEFAULT,) if (seed + 1) % _PAIRED_EVERY else _PAIRS[seed // _PAIRED_EVERY % len(_PAIRS)]
     seconds = (14 if Tracking in features else 24) * (1 if len(namespaces) == 1 else 0.6)
-    return Plot(features, namespaces, upsets, acts, seconds / acts)
+    return Plot(features, namespaces, upsets, acts, seconds / acts, seed % 2 == 1, seed % 5 == 2)
 
 
 def seeds_in(text):

@@ -45,6 +45,7 @@ class Instance:
         self._context = context_of(self)
         self.clock_error = 0
         self.store = UnreliableStore(cluster.engine, cluster.info, cluster.weather, self)
+        self.store.has_transactions = cluster.has_transactions
         self.service = Service(Runtime(self.store, cluster.settings, self._clock, random))
         poster = SimulatedPoster(cluster.receivers, cluster.weather, self.store)
         self.service.notifications.senders.poster.post = poster.post  # All namespaces share that one.
@@ -97,7 +98,7 @@ class SimulatedCluster(Stage):
         self._loop = asyncio.get_running_loop()
         super().__init__(seed, self.clock, skew=0)
         self._plot = plot
-        self.namespaces = plot.namespaces
+        self.namespaces, self.has_transactions = plot.namespaces, plot.has_transactions
         random = self._random = self.random("cluster")
         settle_time, clock_skew = random.choice(((5, 1), (2, 1), (1, 0.4)))
         sweep_interval = 5 if Upset.LOST_KEYS in plot.upsets else random.choice((5, 30))
@@ -105,6 +106,7 @@ class SimulatedCluster(Stage):
             settle_time=settle_time,
             clock_skew=clock_skew,
             sweep_interval=sweep_interval,
+            partition_size=0.0003 if plot.has_small_partitions else 48,
             api_keys="admin:simulated-root-key",
         )
         # Stamps may run a few microseconds ahead of any clock.
@@ -289,6 +291,7 @@ def simulate(seed):
             outcome = runner.run(play(cluster, plot.features))
             runner.run(cluster.stop())
             outcome.figures.update(cluster.weather.met)
+            outcome.figures.update(cluster.engine.figures)
             outcome.violations += cluster.engine.violations
             outcome.violations += [Violation(NO_CRASH, str(line)) for line in lines if line["log_level"] == "error"]
     return outcome

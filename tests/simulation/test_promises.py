@@ -61,6 +61,8 @@ def test_the_checks_have_something_to_check():
     assert figures["pages checked"] > figures["queries checked"] > 300
     assert figures["results owed"] > 1000
     assert figures["keys checked"] > 500
+    assert all(figures[f"keys in periods of level {level}"] > 10 for level in (1, 2, 3))
+    assert figures["transactions applied"] > 500 and figures["transactions lost"] and figures["transactions late"]
     assert figures["entries checked"] > 200
     assert figures["jobs counted"] > 100 and figures["leases that followed another"] > 30
     assert figures["events checked"] > 10 * figures["watchers checked"] > 500

@@ -119,6 +119,26 @@ class UnreliableStore(Store):
             await self._pass_through(Window.LOCK_TAKEN)
         return outcome
 
+    async def transact(self, transaction):
+        """It meets what the three steps would meet first. If it fails, it has applied or never will."""
+        weather, subject, outcomes = self._weather, transaction.key[0], []
+        self._instance.announce(subject, transaction.values["stamp"])
+        await self._meet_ambush(Window.BEFORE_THE_COMMIT, subject)
+        await self._pass_through(Window.BEFORE_THE_COMMIT)
+        fails = self._begin(weather.failures)
+
+        def apply():
+            outcomes.append(self._change(self._engine.transact, transaction))
+
+        await self._answer([] if fails and weather.strikes(0.5) else [self._send(apply, weather.lag())])
+        if subject == weather.fatal_commit and outcomes == [Swap.APPLIED]:
+            weather.fatal_commit = None
+            self._die(Fault.KILLED_AFTER_A_CALL)
+            raise asyncio.CancelledError
+        if fails:
+            raise Unavailable("The simulated store failed a transaction.")
+        return outcomes[0]
+
     async def _swap(self, table, key, expected, values, ttl):
         weather = self._weather
         outcomes = []

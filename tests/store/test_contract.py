@@ -3,12 +3,13 @@
 import asyncio
 import itertools
 import random
+import threading
 
 import pytest
 
 from activity_service.errors import Unavailable
 from activity_service.journal.tables import JOURNAL
-from activity_service.store import Bound, Delete, Put, Swap
+from activity_service.store import Bound, Delete, Put, Swap, Transaction
 from activity_service.store.base import TablePart
 from activity_service.store.opening import DEFAULT_SHARDS, open_store
 from activity_service.store.sqlite.store import SqliteStore
@@ -367,3 +368,54 @@ async def test_a_closed_store_is_unavailable(store_url):
         with pytest.raises(Unavailable):
             await call()
     assert await store.swap(REQUEST, ("id",), None, version("a")) is Swap.UNKNOWN
+
+
+def transaction(expected, write_id, *mutations, is_late=lambda: False):
+    return Transaction(REQUEST, ("u",), expected, version(write_id), 0, mutations, is_late)
+
+
+async def state_of(store):
+    row = await store.get(REQUEST, ("u",))
+    return row and row["write_id"], [key["key_value"] for key in await store.scan(REQUEST_INDEX, PARTITION, limit=99)]
+
+
+async def test_a_transaction_applies_whole_or_not_at_all(store):
+    first = await store.transact(transaction(None, "a", indexed("a")))
+    await store.barrier()
+    if not store.has_transactions:
+        assert (first, await state_of(store)) == (None, (None, []))
+        return
+    move = indexed("b"), Delete(REQUEST_INDEX, indexed("a").key, 1)
+    assert await store.transact(transaction(None, "b", *move)) is Swap.LOST
+    assert await store.transact(transaction("a", "b", *move, is_late=lambda: True)) is None
+    assert (first, await state_of(store)) == (Swap.APPLIED, ("a", ["a"]))
+    assert await store.transact(transaction("a", "b", *move)) is Swap.APPLIED
+    assert await state_of(store) == ("b", ["b"])
+    assert await store.transact(transaction("b", "c", Delete(REQUEST_INDEX, indexed("b").key, 0))) is Swap.APPLIED
+    assert await state_of(store) == ("c", ["b"])
+
+
+@pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
+async def test_of_racing_transactions_one_applies_and_a_barrier_waits_for_it(store, store_url):
+    other, inside, go_on = await open_store(store_url, TABLES), threading.Event(), threading.Event()
+
+    def stall():
+        inside.set()
+        return not go_on.wait(60)
+
+    try:
+        racers = [(store, other)[n % 2].transact(transaction(None, str(n), indexed(str(n)))) for n in range(20)]
+        winner = str((outcomes := await asyncio.gather(*racers)).index(Swap.APPLIED))
+        assert (outcomes.count(Swap.LOST), await state_of(store)) == (19, (winner, [winner]))
+
+        slow = asyncio.create_task(other.transact(transaction(winner, "slow", is_late=stall)))
+        await eventually(inside.is_set)
+        barrier = asyncio.create_task(store.barrier())
+        for _ in range(20):
+            assert ((await state_of(store))[0], barrier.done()) == (winner, False)
+        go_on.set()
+        await barrier
+        assert ((await state_of(store))[0], await slow) == ("slow", Swap.APPLIED)
+    finally:
+        go_on.set()
+        await other.close()

@@ -167,6 +167,10 @@ class FaultyStore(Store):
     async def ping(self):
         await self._call("ping")
 
+    async def barrier(self):
+        """It offers no transactions, so that each of the three steps can fail. Another store's may be under way."""
+        await self.inner.barrier()
+
     async def close(self):
         self.heal()
         await self.inner.close()

@@ -70,12 +70,14 @@ async def test_every_body_has_an_example_that_its_route_takes(serve):
             if body := operation.get("requestBody"):
                 job = await create(api, queue="held")
                 headers = {}
-                if route.endswith("/release"):
+                if route.endswith(("/release", "/completions")):
                     (job,) = answer(await api.post("/v1/queues/held/claim", json={}))["items"]
                     headers = {"Lease-Token": job["lease"]["token"]}
                 elif route.endswith("/retry"):
                     answer(await api.put(f"/v1/requests/{job['uuid']}", json={"state": 2, "outcome": "canceled"}))
                 path, example = route.format(uuid=job["uuid"], **names), body["content"]["application/json"]["example"]
+                if route.endswith("/completions"):
+                    example["items"][0] |= {"uuid": job["uuid"], "token": headers["Lease-Token"]}
                 reply = await api.request(method, path, json=example, headers=headers)
                 assert reply.status < 300 and '"problem"' not in reply.text, (method, route, reply)
 

@@ -80,6 +80,8 @@ class Guard:
 
     async def identify(self, request: web.Request, endpoint: Endpoint, namespace: str) -> Caller:
         secret = bearer_secret(request)
+        if not (secret or self._runtime.has_keys or endpoint.stream) and endpoint.scopes and namespace == DEFAULT:
+            return ANYONE
         root = self._access.root_key(secret) if endpoint.scopes else None
         if root and namespace == DEFAULT:
             return root

@@ -3,7 +3,8 @@
 The names in `__all__` are public, and the modules behind them are not.
 The operations: `asynchronous`, which `blocking` runs in a thread. Their types: `models`, `errors`.
 Making a call: `transport`, `hedging`, `batches`, `watching`. Receiving a webhook: `deliveries`.
-Holding work: `held`, `lines`, `groups`, `worker`, `signals`, `failures`. Its evidence: `logs`, `log_buffer`, `tracing`.
+Holding work: `held`, `lines`, `groups`, `worker`, `completions`, `signals`, `failures`.
+Its evidence: `logs`, `log_buffer`, `tracing`.
 """
 
 from activity_service.client.asynchronous import AsyncClient

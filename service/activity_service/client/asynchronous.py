@@ -13,6 +13,7 @@ from uuid import uuid4
 
 from activity_service.client import batches, lines, logs, watching
 from activity_service.client.batches import Creation
+from activity_service.client.completions import Completions
 from activity_service.client.errors import NotFound, is_gone
 from activity_service.client.failures import without_details
 from activity_service.client.groups import AsyncGroup, filling
@@ -341,7 +342,8 @@ class AsyncClient:
         claim = partial(self.claim, queue, lease=lease, wait=_LONGEST_HOLD, worker=worker)
         own = asyncio.Event()
         with nullcontext() if stop else stopping_on_signals(asyncio.get_running_loop(), own):
-            await Worker(claim, handler, lease, retry_delay, grace, log).run(concurrency, stop or own)
+            loop = Worker(claim, Completions(self._transport), handler, lease, retry_delay, grace, log)
+            await loop.run(concurrency, stop or own)
 
     def webhooks(self) -> AsyncGenerator[JsonObject]:
         return self.items("/v1/webhooks")

@@ -1,7 +1,7 @@
 """Tries instances in turn, without waiting long for one that is silent."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Coroutine, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -11,9 +11,13 @@ _SPARE_TRIES = 4
 
 async def tries_at(
     urls: Sequence[str], attempt: Callable[[str], Coroutine[Any, Any, T]], hedge: float | None
-) -> AsyncGenerator[asyncio.Task[T]]:
-    """Each try, as it ends. After `hedge` seconds the next begins, and the last stays open, for it may only be slow."""
+) -> AsyncGenerator[Awaitable[T]]:
+    """Each try, to be awaited. After `hedge` seconds the next begins, and the last stays open, for it may be slow."""
     untried, spare = list(urls), _SPARE_TRIES
+    if hedge is None:
+        for url in untried:
+            yield attempt(url)
+        return
     tries: set[asyncio.Task[T]] = set()
     try:
         while untried or tries:

@@ -99,8 +99,8 @@ class AsyncTracked:
 class AsyncJob(AsyncTracked):
     def __init__(self, transport: Transport, claimed: JsonObject) -> None:
         self.secrets: JsonObject = claimed.pop("secrets") or {}
-        headers = {"Lease-Token": claimed["lease"].pop("token")}
-        super().__init__(transport, Request.of(claimed), headers)
+        self._token: str = claimed["lease"].pop("token")
+        super().__init__(transport, Request.of(claimed), {"Lease-Token": self._token})
         self._claimed: str = claimed["updated"]
         self._released = False
 
@@ -151,10 +151,16 @@ class Hold:
     @asynccontextmanager
     async def kept(self) -> AsyncIterator[None]:
         """Renews it during the block, and sets `lost` once it is lost, or may be."""
-        tasks = [asyncio.create_task(self._keep_renewing()), asyncio.create_task(self._notice_its_end())]
+        tasks: list[asyncio.Task[None]] = []
+
+        def begin() -> None:
+            tasks.extend(map(asyncio.create_task, (self._keep_renewing(), self._notice_its_end())))
+
+        timer = self._loop.call_later(min(self._beat, self.left()), begin)  # Most jobs end before then.
         try:
             yield
         finally:
+            timer.cancel()
             for task in tasks:
                 task.cancel()
 
@@ -168,7 +174,7 @@ class Hold:
 
     async def _keep_renewing(self) -> None:
         """Only the service's own word ends this, so a cancel is heard of even after an outage."""
-        pause = self._beat
+        pause = 0.0
         while True:
             await asyncio.sleep(pause)
             try:

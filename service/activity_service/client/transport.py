@@ -149,7 +149,7 @@ class Transport:
             async with aclosing(tries_at(self._urls, partial(self._judged, attempt), hedge)) as endings:
                 async for ended in endings:
                     try:
-                        return ended.result()
+                        return await ended
                     except _Setback as setback:
                         setbacks.append(setback)
                         tries.in_doubt |= not setback.harmless

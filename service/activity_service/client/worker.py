@@ -10,9 +10,10 @@ from contextlib import asynccontextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 
+from activity_service.client.completions import Completions
 from activity_service.client.errors import ActivityError, GiveUp, Unavailable, is_refusal
 from activity_service.client.failures import error_of
-from activity_service.client.held import AsyncJob, Hold, succeed
+from activity_service.client.held import AsyncJob, Hold, hedge_for, succeed
 from activity_service.client.log_buffer import LogBuffer, current_buffer, listening_to_logging
 from activity_service.client.models import Json
 from activity_service.client.tracing import span_for
@@ -22,6 +23,7 @@ log = logging.getLogger(__package__)
 Handler = Callable[[AsyncJob], Awaitable[Json]]
 
 _PAUSE = 1.0
+_MOST_A_CLAIM = 100
 _LONGEST_DELAY = 3600
 _LONGEST_HOST = 240
 _LOG_PATIENCE = 10.0
@@ -44,7 +46,8 @@ class JobEnding:
 class Worker:
     def __init__(
         self,
-        claim: Callable[[], Awaitable[list[AsyncJob]]],
+        claim: Callable[..., Awaitable[list[AsyncJob]]],
+        completions: Completions,
         handler: Handler,
         lease: float,
         retry_delay: float,
@@ -52,43 +55,50 @@ class Worker:
         keeps_logs: bool = False,
     ) -> None:
         self._claim = claim
+        self._completions = completions
         self._handler = handler
         self._lease = lease
         self._retry_delay = retry_delay
         self._grace = grace
         self._keeps_logs = keeps_logs
+        self._in_hand: set[asyncio.Task[None]] = set()
         self._left_behind: set[asyncio.Task[JobEnding]] = set()
 
     async def run(self, concurrency: int, stop: asyncio.Event) -> None:
-        """If one lane meets an error that no retry would cure, the others finish their jobs before it is raised."""
-        lanes = [asyncio.create_task(self._lane(stop)) for _ in range(concurrency)]
+        """After an error that no retry would cure, the jobs in hand are finished before it is raised."""
+        claiming = asyncio.create_task(self._keep_claiming(concurrency, stop))
         try:
             with listening_to_logging() if self._keeps_logs else nullcontext():
-                await asyncio.wait(lanes, return_when=asyncio.FIRST_EXCEPTION)
-                stop.set()
-                await asyncio.wait(lanes)
-        finally:
-            await _cancel(*lanes)
-        for lane in lanes:
-            lane.result()
-
-    async def _lane(self, stop: asyncio.Event) -> None:
-        """Stopping hangs up on a claim that waits, which uses no attempt."""
-        while not stop.is_set():
-            claiming = asyncio.create_task(self._claim_or_pause())
-            try:
                 await _until(stop, claiming)
-            finally:
-                await _cancel(claiming)
-            for job in () if claiming.cancelled() else claiming.result():
-                try:
-                    await self._do(job)
-                except Exception as error:
-                    log.warning("The end of job %s was not recorded as it was: %r", job.uuid, error)
+                await _cancel(claiming)  # That hangs up on a claim that waits, which uses no attempt.
+                stop.set()
+                if self._in_hand:
+                    await asyncio.wait(self._in_hand)
+        finally:
+            self._completions.close()
+            await _cancel(claiming, *self._in_hand)
+        if not claiming.cancelled():
+            claiming.result()
 
-    async def _claim_or_pause(self) -> list[AsyncJob]:
+    async def _keep_claiming(self, concurrency: int, stop: asyncio.Event) -> None:
+        """One claim asks for as many jobs as there is room for."""
+        while not stop.is_set():
+            if (room := concurrency - len(self._in_hand)) <= 0:
+                await asyncio.wait(self._in_hand, return_when=asyncio.FIRST_COMPLETED)
+                continue
+            for job in await self._claim_or_pause(min(room, _MOST_A_CLAIM)):
+                self._in_hand.add(doing := asyncio.create_task(self._attend(job)))
+                doing.add_done_callback(self._in_hand.discard)
+
+    async def _attend(self, job: AsyncJob) -> None:
         try:
-            return await self._claim()
+            await self._do(job)
+        except Exception as error:
+            log.warning("The end of job %s was not recorded as it was: %r", job.uuid, error)
+
+    async def _claim_or_pause(self, limit: int) -> list[AsyncJob]:
+        try:
+            return await self._claim(limit=limit)
         except ActivityError as error:
             if is_refusal(error):
                 raise
@@ -108,7 +118,9 @@ class Worker:
             log.info("Job %s was canceled, or its lease was lost", job.uuid)
         elif job.request.in_flight:
             ending = JobEnding(error=asyncio.CancelledError()) if handling.cancelled() else handling.result()
-            await _insist(hold, self._report_of(job, ending))
+            report = self._report_of(job, ending)
+            if ending.error or not await self._completions.confirm(job, hedge_for(self._lease)):
+                await _insist(hold, report)
 
     async def _stop(self, handling: asyncio.Task[JobEnding], job: AsyncJob) -> None:
         if handling.cancel():
@@ -142,7 +154,7 @@ def worker_name() -> str:
 @asynccontextmanager
 async def _logging_to(job: AsyncJob) -> AsyncIterator[None]:
     """The lines are sent before the job's end is, since its token is no good after that."""
-    buffer = LogBuffer(job._append)
+    buffer = job._buffer = LogBuffer(job._append)
     async with buffer.sending(_LOG_PATIENCE):
         token = current_buffer.set(buffer)
         try:

@@ -72,7 +72,7 @@ class Journal:
         return Entry(shard, stamp, write_id, kind, subject, note, namespace=namespace, audit=audit)
 
     def announcement(self, entry: Entry) -> Put:
-        values = {"kind": entry.kind, "subject": qualified(entry.namespace, entry.subject), "note": entry.note}
+        values: Row = {"kind": entry.kind, "subject": qualified(entry.namespace, entry.subject), "note": entry.note}
         values |= {"audit": entry.audit} if entry.audit else {}
         return Put(JOURNAL, entry.key, values, entry.stamp, self._retention)
 
@@ -109,6 +109,7 @@ class Journal:
 
     async def read(self, shard: int, after: int, until: int, limit: int) -> tuple[list[Entry], int]:
         """About `limit` of a shard's next entries, all from one minute, and the stamp up to which they are complete."""
+        await self._store.barrier()
         minute = (after + 1) // MINUTE
         through = min(until, (minute + 1) * MINUTE - 1)
         rows: list[Row] = []
@@ -130,8 +131,10 @@ class Journal:
             through = await self._end_of_silence(shard, minute + 1, until)
         return _entries(rows), through
 
-    async def read_across(self, after: int, until: int) -> list[Entry]:
-        """Every shard's entries in a short span of time."""
+    async def read_across(self, after: int, until: int, *, hasty: bool = False) -> list[Entry]:
+        """Every shard's entries in a short span of time. A `hasty` read may miss a transaction that is slow to sync."""
+        if not hasty:
+            await self._store.barrier()
         minutes, end = range((after + 1) // MINUTE, until // MINUTE + 1), Bound((until,))
         rows = await self._store.scan(
             JOURNAL, (range(self._store.shards), minutes), limit=_PAGE, start=Bound((after,), inclusive=False), end=end

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from activity_service.errors import NotFound, quoted
-from activity_service.store import Put, Table, Tables
+from activity_service.store import Delete, Mutation, Put, Table, Tables
 
 T = TypeVar("T")
 
@@ -30,14 +30,30 @@ class Effects:
     weight = 0
     """About how many bytes `ahead` and `behind` take while they run."""
 
-    is_finished = True
-    """If `behind` leaves this false, the entry is not confirmed, and so a follower settles it."""
+    has_sequel = False
+    """`finish` does work that a follower must take over after a crash. So the entry is confirmed only afterwards."""
+
+    def puts(self, entry: Put) -> list[Put]:
+        """What must be stored once the swap has applied. It does no harm if the swap is lost."""
+        return [entry]
+
+    def deletes(self) -> list[Delete]:
+        """What is left over once it has. If these are not made, a follower makes them from the note."""
+        return []
 
     async def ahead(self, store: Tables, entry: Put) -> None:
-        await store.write([entry])
+        await store.write(self.puts(entry))
 
     async def behind(self, store: Tables) -> None:
-        """Clean up after the commit. If this fails, a follower does it from the note."""
+        await store.write(self.deletes())
+
+    async def all_at_once(self, entry: Put) -> list[Mutation] | None:
+        """For a transaction, in place of `ahead` and `behind`. None if something must be read between the steps."""
+        return [*self.puts(entry), *self.deletes()]
+
+    async def finish(self, store: Tables) -> bool:
+        """After the commit. False leaves the entry unconfirmed, and so to a follower."""
+        return True
 
 
 class Kind(ABC, Generic[T]):

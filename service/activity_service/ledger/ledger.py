@@ -20,13 +20,14 @@ from activity_service.ledger.kinds import Effects, Kind, Step
 from activity_service.ledger.rows import RowReader
 from activity_service.memory.budgets import Account
 from activity_service.runtime import Runtime
-from activity_service.store import Row, Swap
+from activity_service.store import Put, Row, Swap, Transaction
 from activity_service.store.formats import RELEASE_1_2
 from activity_service.times import SECOND
 
 T = TypeVar("T")
 SWAPS = Counter("activity_swaps", "Swaps of records, by how they ended.", ["kind", "outcome"])
 
+LONGEST_TRANSACTION = SECOND
 _PATIENCE = 10 * SECOND
 _MOST_SENDS = 12
 
@@ -186,23 +187,42 @@ class Ledger(RowReader[T]):
         )
         if stamp > began + runtime.skew:
             await self._store.write([self._journal.forward_notice(entry, began)])
-        await effects.ahead(self._store, self._journal.announcement(entry))
-        if runtime.too_slow(began):
-            return None  # A follower may have passed this stamp before the entry landed.
-        if not await self._swap_for_certain(subject, head, new, row):
+        put, is_marked = self._journal.announcement(entry), not (effects.has_sequel or effects.audit)
+        marked = put._replace(values=put.values | {"committed": True}) if is_marked else put
+        outcome = await self._transact(subject, head, new, row, effects, marked, began)
+        if outcome is None:
+            await effects.ahead(self._store, put)
+            # If it is too slow, a follower may have passed this stamp before the entry landed.
+            if runtime.too_slow(began) or not await self._swap_for_certain(subject, head, new, row):
+                return None
+        elif outcome is Swap.LOST:
             return None
         new = self._packed(new, row["document"])
         for listener in self.listeners:
             listener(entry, new)
-        await self._clean_up(effects, entry)
+        with suppress(Unavailable):
+            if outcome is None:
+                await effects.behind(self._store)
+            is_finished = await effects.finish(self._store)
+            await self._journal.store_audit(entry)
+            if is_finished and not (outcome and is_marked):
+                self._journal.confirm(entry)
         return new
 
-    async def _clean_up(self, effects: Effects, entry: Entry) -> None:
-        with suppress(Unavailable):
-            await effects.behind(self._store)
-            await self._journal.store_audit(entry)
-            if effects.is_finished:
-                self._journal.confirm(entry)
+    async def _transact(
+        self, subject: str, old: Head[T], new: Head[T], row: Row, effects: Effects, entry: Put, began: int
+    ) -> Swap | None:
+        """The three steps in one, where the store can. Nobody sees it coming and can fence it, so it must be prompt."""
+        runtime = self._runtime
+        if not self._store.has_transactions:
+            return None
+        is_late = runtime.countdown(min(LONGEST_TRANSACTION, runtime.settle - runtime.skew), since=began)
+        if (mutations := await effects.all_at_once(entry)) is None:
+            return None
+        transaction = Transaction(self.kind.table, (subject,), old.write_id, row, self._ttl(new), mutations, is_late)
+        if outcome := await self._store.transact(transaction):
+            self._swaps[outcome].inc()
+        return outcome
 
     def _successor(
         self, head: Head[T], item: T | None, version: int, stamp: int, *, milestone: bool
@@ -230,9 +250,11 @@ class Ledger(RowReader[T]):
         raise Unavailable("The store did not say whether the write was applied. Read the record, or try again.")
 
     async def _swap(self, subject: str, old: Head[T], new: Head[T], row: Row) -> Swap:
-        """A tombstone or an expired row stays for as long as a journal entry may ask about it."""
-        end = new.stamp if new.item is None else self.kind.expires(new.item)
-        ttl = 0 if end is None else max(0, end - new.stamp) // SECOND + self._runtime.settings.journal_retention + 60
-        outcome = await self._store.swap(self.kind.table, (subject,), old.write_id, row, ttl)
+        outcome = await self._store.swap(self.kind.table, (subject,), old.write_id, row, self._ttl(new))
         self._swaps[outcome].inc()
         return outcome
+
+    def _ttl(self, head: Head[T]) -> int:
+        """A tombstone or an expired row stays for as long as a journal entry may ask about it."""
+        end = head.stamp if head.item is None else self.kind.expires(head.item)
+        return 0 if end is None else max(0, end - head.stamp) // SECOND + self._runtime.settings.journal_retention + 60

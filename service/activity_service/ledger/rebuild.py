@@ -11,7 +11,7 @@ from activity_service.followers.followers import skipping
 from activity_service.ledger.heads import Head
 from activity_service.ledger.ledger import Ledger
 from activity_service.runtime import Runtime
-from activity_service.store import Put, Row
+from activity_service.store import Delete, Put, Row
 
 T = TypeVar("T")
 
@@ -75,12 +75,15 @@ class Rebuild(Generic[T]):
     async def _restore(self, subject: str, head: Head[T], missing: list[Put]) -> int:
         await self._store.write(missing)
         hidden = {put.key for put in await self._missing(missing)}
-        if not hidden:
-            return len(missing)
-        # Either the record has moved on, or a delete that it never asked for hides the keys. A new stamp beats that.
         latest = await self._ledger.head(subject)
+        if latest.stamp > head.stamp:  # It has moved on, and a transaction's deletes leave nothing to stop these puts.
+            own = {put.key for put in self._puts_of(latest.item, latest.stamp)} if latest.item else set()
+            outdated = [Delete(put.table, put.key, latest.stamp) for put in missing if put.key not in own]
+            await self._store.write(outdated)
+            hidden.update(each.key for each in outdated)
         if hidden.isdisjoint(put.key for put in self._puts(latest)):
             return len(missing) - len(hidden)
+        # A delete that it never asked for hides the keys. A new stamp beats that.
         latest = await self._ledger.fence(subject, max(self._runtime.clock(), latest.stamp + 1), latest)
         again = [put for put in self._puts(latest) if put.key in hidden]
         await self._store.write(again)

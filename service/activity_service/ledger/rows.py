@@ -108,6 +108,10 @@ class RowReader(Generic[T]):
         if head and head.item is not None and head.size < _COPIES_BYTES // 16 and self.kind.worth_keeping(head.item):
             self._copies[self, subject] = head
 
+    def copy_of(self, subject: str) -> Head[T] | None:
+        """What this process last committed, which may be out of date."""
+        return self._copies.get((self, subject))
+
     def _kept(self, subject: str) -> Head[T] | None:
         return self._copies.pop((self, subject), None)
 

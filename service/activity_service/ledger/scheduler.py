@@ -42,11 +42,11 @@ class _Listings(Effects):
         self._puts = [Put(index, key, {"stamp": stamp}, stamp) for key in new if key not in old]
         self._deletes = [Delete(index, key, stamp) for key in old if key not in new]
 
-    async def ahead(self, store: Tables, entry: Put) -> None:
-        await store.write([entry, *self._puts])
+    def puts(self, entry: Put) -> list[Put]:
+        return [entry, *self._puts]
 
-    async def behind(self, store: Tables) -> None:
-        await store.write(self._deletes)
+    def deletes(self) -> list[Delete]:
+        return self._deletes
 
 
 class ScheduledKind(PlainKind[S]):

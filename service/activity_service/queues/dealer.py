@@ -106,13 +106,19 @@ class Dealer:
                     keys[:window] = self._runtime.random.sample(keys[:window], len(keys[:window]))
                 rest = iter(keys)
                 while group := list(itertools.islice(rest, max(stride, min(_READ_AT_ONCE, wanted - len(found))))):
-                    heads = await self._ledger.heads([key["uuid"] for key in group], max(stride, ROWS_A_READ))
+                    heads = await self._heads_of(group, max(stride, ROWS_A_READ))
                     jobs = await self._allowed(self._verify(group, heads))
                     found |= itertools.islice(jobs.items(), wanted - len(found))
                     stride = 0 if jobs else _next_stride(heads)
                     if len(found) == wanted or sum(job.head.size for job in found.values()) > _MOST_BYTES_A_ROUND:
                         return sorted(found.values(), key=lambda job: _place(job.key))
         return sorted(found.values(), key=lambda job: _place(job.key))
+
+    async def _heads_of(self, keys: list[Row], at_once: int) -> dict[str, Head[Record]]:
+        """A job that this process enqueued needs no read, since the claim's swap checks the copy."""
+        copies = {key["uuid"]: self._ledger.copy_of(key["uuid"]) for key in keys}
+        unsure = [key["uuid"] for key in keys if (copies[key["uuid"]] or Head()).stamp != key["stamp"]]
+        return {uuid: head for uuid, head in copies.items() if head} | await self._ledger.heads(unsure, at_once)
 
     async def _keys(self, floor: str, now: int, wanted: int) -> AsyncGenerator[list[Row]]:
         """The due keys of all shards that are not spent, oldest first."""

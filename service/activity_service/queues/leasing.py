@@ -31,7 +31,9 @@ def claim(
         return record
     lease = Lease(fingerprint(token), now + length, length)
     work = replace(attempts.begin(record.work, worker, now), lease=lease)
-    return replace(record, state=IN_PROGRESS, started=record.started or now, work=work)
+    claimed = replace(record, state=IN_PROGRESS, started=record.started or now, work=work)
+    vars(claimed).update(vars(record))  # Its keys' values stay, so they are not worked out again.
+    return claimed
 
 
 def is_held_by(record: Record, token: str) -> bool:

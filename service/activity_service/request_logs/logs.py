@@ -25,7 +25,7 @@ from activity_service.memory.budgets import MIB
 from activity_service.request_logs.lines import Line
 from activity_service.request_logs.tables import CALL, CHUNK, CHUNK_SIZES, LOG
 from activity_service.runtime import Runtime
-from activity_service.store import Bound, Delete, Put, Row, Table, Tables
+from activity_service.store import Bound, Delete, Put, Row, Table
 from activity_service.times import DAY, SECOND
 from activity_service.tracking.record import Record, uuid_of
 
@@ -77,10 +77,10 @@ class _WriteOut(Effects):
         self._log = log
         self._stamp = stamp
 
-    async def ahead(self, store: Tables, entry: Put) -> None:
+    def puts(self, entry: Put) -> list[Put]:
         log = self._log
         calls = (Put(CALL, (log.life, call), {}, self._stamp, DAY // SECOND) for call in log.calls)
-        await store.write([entry, *calls, *chunk_puts(log.life, log.in_chunks, log.latest)])
+        return [entry, *calls, *chunk_puts(log.life, log.in_chunks, log.latest)]
 
 
 def chunk_puts(life: str, before: int, lines: Sequence[Line]) -> Iterator[Put]:

@@ -19,6 +19,7 @@ from activity_service.store.base import (
     Table,
     TablePart,
     Tables,
+    Transaction,
     Value,
 )
 
@@ -37,5 +38,6 @@ __all__ = [
     "Table",
     "TablePart",
     "Tables",
+    "Transaction",
     "Value",
 ]

@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
@@ -112,6 +112,19 @@ class TablePart(NamedTuple):
 WHOLE = TablePart(0, 1)
 
 
+class Transaction(NamedTuple):
+    """A swap, with mutations that apply only if it does. Its deletes leave no tombstone, so a late put undoes them."""
+
+    table: Table
+    key: Key
+    expected: str | None
+    values: Row
+    ttl: int
+    mutations: Sequence[Mutation]
+    is_late: Callable[[], bool]
+    """It is asked from any thread, once no other transaction can come between."""
+
+
 class Swap(enum.Enum):
     APPLIED = enum.auto()
     LOST = enum.auto()
@@ -127,6 +140,8 @@ class Tables(ABC):
 
     created: int
     """When the store was made."""
+
+    has_transactions = False
 
     @abstractmethod
     async def get(self, table: Table, key: Key) -> Row | None: ...
@@ -152,6 +167,10 @@ class Tables(ABC):
     @abstractmethod
     async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
         """Replace a row, or delete it if `values` is None, provided its guard is `expected` (None: there is no row)."""
+
+    async def transact(self, transaction: Transaction) -> Swap | None:
+        """All of it or nothing. None if it was not tried: it was late, or the store has no transactions."""
+        return None
 
     async def scan_all(
         self, table: Table, partition: Key, *, start: Bound | None = None, end: Bound | None = None, page: int = 500
@@ -195,6 +214,9 @@ class Store(Tables):
     async def raise_format(self) -> None:
         """To the latest. Older releases then refuse the store."""
         self.format = self.latest_format
+
+    async def barrier(self) -> None:
+        """Wait out any process's transaction that has been found to be in time. Until it ends, no read shows it."""
 
     @abstractmethod
     async def ping(self) -> None: ...

@@ -5,4 +5,4 @@ These are the first formats in which each release's features may be used.
 
 RELEASE_1_0 = 4
 RELEASE_1_1 = 7
-RELEASE_1_2 = 11
+RELEASE_1_2 = 12

@@ -16,6 +16,7 @@ from activity_service.store.base import (
     Table,
     TablePart,
     Tables,
+    Transaction,
     Value,
     choices,
 )
@@ -56,6 +57,7 @@ class NamespacedStore(Tables):
     def __init__(self, whole: Store, namespace: str) -> None:
         self.before_write: Callable[[], Awaitable[None]] | None = None
         self.shards, self.created = whole.shards, whole.created
+        self.has_transactions = whole.has_transactions
         self._whole = whole
         self._namespace = namespace
 
@@ -97,15 +99,23 @@ class NamespacedStore(Tables):
         return found[:limit]
 
     async def write(self, mutations: Sequence[Mutation]) -> None:
-        if not mutations:
-            return
-        stored = [
+        if mutations:
+            await self._whole.write(await self._about_to_write(mutations))
+
+    async def transact(self, transaction: Transaction) -> Swap | None:
+        table, key, expected, values, ttl, mutations, is_late = transaction
+        stored = await self._about_to_write(mutations)
+        return await self._whole.transact(Transaction(*self._place(table, key), expected, values, ttl, stored, is_late))
+
+    async def _about_to_write(self, mutations: Sequence[Mutation]) -> Sequence[Mutation]:
+        if self.before_write:
+            await self.before_write()
+        if self._namespace == DEFAULT and all(map(_is_plain, mutations)):
+            return mutations
+        return [
             each if (key := self._place(each.table, each.key)[1]) is each.key else each._replace(key=key)
             for each in mutations
         ]
-        if self.before_write:
-            await self.before_write()
-        await self._whole.write(stored)
 
     async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
         return await self._whole.swap(*self._place(table, key), expected, values, ttl)
@@ -122,6 +132,13 @@ class NamespacedStore(Tables):
         at = table.key.index(_column(table, key[0]))
         stored = qualified(self._namespace, text := str(key[at]))
         return table, key if stored is text else (*key[:at], stored, *key[at + 1 :])
+
+
+def _is_plain(mutation: Mutation) -> bool:
+    """Is it quickly seen to be stored as it is, if it is of `default`?"""
+    table, first = mutation.table, mutation.key[0]
+    is_pooled = table.pooled and table.pooled[0] in (None, first)
+    return table.common or not (is_pooled or table.listed is Listed.EVERYWHERE or str(first)[:1] == "\0")
 
 
 def _column(table: Table, first: Value) -> str:

@@ -208,6 +208,8 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     trace: Trace | None = None
     created_by: str | None = None
     ended_by: str | None = None
+    periods: dict[str, int] = {}
+    """The level of each index that keeps its complete keys for less than a day. It is set once, at its end."""
     digest: str = ""
     """Of the POST that created it."""
     history: tuple[Moment, ...] = ()

@@ -21,6 +21,10 @@ INDEX_HISTORY = Table(
     values={"stamp": int},
 )
 
+INDEX_SIZE = Table(
+    "index_size", partition={"key_name": str, "period": int}, clustering={"shard": int}, values={"size": int}
+)
+
 SLOTS = ledger_table("slot_holder", "name")
 
-TABLES = (SLOTS, INDEX_HISTORY, REQUEST, REQUEST_INDEX, INDEX_NAME, INDEX_DAY, ENTITY_LOCK)
+TABLES = (SLOTS, INDEX_HISTORY, REQUEST, REQUEST_INDEX, INDEX_NAME, INDEX_DAY, INDEX_SIZE, ENTITY_LOCK)

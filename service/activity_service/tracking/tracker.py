@@ -104,7 +104,9 @@ class Tracker(Named[Record]):
     async def _store(self, new: Record, replace_holder: bool, *, is_fresh: bool) -> Step[Record]:
         if entity := new.indexing.entity:
             return await self._entities.create(new, entity, replace_holder)
-        return await self.ledger.change(new.uuid, partial(_create, new), head=Head() if is_fresh else None)
+        # A transaction that guesses wrong leaves nothing behind. Three steps would leave keys for a follower to remove.
+        guess = is_fresh or (self._runtime.store.has_transactions and not new.membership)
+        return await self.ledger.change(new.uuid, partial(_create, new), head=Head() if guess else None)
 
     async def _with_places(self, new: Record) -> Record:
         """A draft, in its group and in line for its first slot."""
@@ -140,6 +142,10 @@ class Tracker(Named[Record]):
         rules.create("", sent, self._runtime.clock(), 0)
         await self._admit(sent)
         return sent
+
+    def placed(self, record: Record) -> Record:
+        """For a request that comes from another store."""
+        return replace(record, periods={}) if record.in_flight else self._kind.placed(record)
 
     def room_for_keys(self, record: Record) -> AbstractAsyncContextManager[None]:
         return self._runtime.budgets.keys.cover(2 * weight_of(keying_of(record)))

@@ -153,11 +153,13 @@ class Records(Section[Any]):
 class Requests(Records):
     """Lines and groups move only at the end of an import, since their parts may come in any order."""
 
-    def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, Any]]:
-        return in_safe_order(service, super().items(service, only), rows_of(service, MEMBER, only))
+    async def items(self, service: Service, only: Collection[str] | None) -> AsyncIterator[tuple[str, Any]]:
+        """Each store chooses the periods of its own keys."""
+        async for name, item in in_safe_order(service, super().items(service, only), rows_of(service, MEMBER, only)):
+            yield name, replace(item, periods={}) if isinstance(item, Record) and item.periods else item
 
     async def restore(self, features: Features, item: Any) -> None:
-        await super().restore(features, item)
+        await super().restore(features, features.tracker.placed(item))
         await features.tracker.lines.adopt(item)
         await features.tracker.slots.adopt(item)
         await features.groups.roll.adopt(item)

@@ -51,8 +51,9 @@ class _FreeEmail(Effects):
     def __init__(self, user: User) -> None:
         self._user = user
 
-    async def behind(self, store: Tables) -> None:
+    async def finish(self, store: Tables) -> bool:
         await store.swap(EMAIL_LOCK, (folded(self._user.email),), self._user.ticket, None)
+        return True
 
 
 class Users(Named[User]):

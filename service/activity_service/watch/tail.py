@@ -120,7 +120,7 @@ class Tail:
         return max(after, until)
 
     async def _tell(self, after: int, until: int, *, last: bool) -> None:
-        for entry in (each.meant for each in await self._journal.read_across(after, until)):
+        for entry in (each.meant for each in await self._journal.read_across(after, until, hasty=not last)):
             self._open_namespace(entry.namespace)
             for listener in self.listeners.get((entry.namespace, entry.kind), ()):
                 with skipping("tail", entry.subject):

@@ -13,6 +13,7 @@ BODIES: dict[tuple[str, str], JsonObject] = {
     ("POST", "/v1/batch"): {"items": [_JOB, {"queue": "emails"}]},
     ("POST", "/v1/queues/{queue}/claim"): {"lease": 300, "worker": "docs"},
     ("POST", "/v1/requests/{uuid}/release"): {"delay": 10, "error": {"code": "busy", "message": "The disk is busy."}},
+    ("POST", "/v1/completions"): {"items": [{"uuid": "0b9d4c1e-52a7-4f36-9c08-7e3a61d2f5b4", "token": "TOKEN"}]},
     ("POST", "/v1/requests/{uuid}/log"): {"lines": ["Copying", {"text": "Disk full", "stream": "stderr"}]},
     ("POST", "/v1/requests/{uuid}/retry"): {},
     ("PUT", "/v1/queues/{queue}"): {"paused": True},

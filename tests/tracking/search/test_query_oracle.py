@@ -10,6 +10,9 @@ from collections import Counter
 from datetime import UTC, datetime, timedelta
 from uuid import UUID
 
+import pytest
+
+from activity_service.tracking.tables import INDEX_DAY
 from tests.tracking.calls import answer, create, find, path, update, uuids
 
 DEFINITIONS = ["p", "q", "r", "p,q", "q,p", "p,state,q", "state,q,r", "r,p,state", "p,q,r", "r,q,p,state", "q,r,p"]
@@ -18,6 +21,14 @@ TEXTS = ["7", "7", "7.0", "007", "10", "-1.5", "0", "", "x", "xy", "X", "e\u0301
 TASKS = ["7", "07", "x", "X", "\u00e9", "e\u0301", "#7", "x" * 300, "x" * 301]
 COMPARISONS = {"gte": operator.ge, "gt": operator.gt, "lte": operator.le, "lt": operator.lt}
 START = datetime(2026, 3, 1, tzinfo=UTC)
+
+
+@pytest.fixture(params=["days", "mixed periods"])
+async def api(request, serve, store):
+    """With tiny partitions, the first requests of each day and hour are kept by that, and later ones by less."""
+    yield await serve(partition_size=48 if request.param == "days" else 0.0001)
+    signs = {row["day"] > 0 async for row in store.walk_all(INDEX_DAY)}
+    assert signs == ({True} if request.param == "days" else {True, False})
 
 
 def nfc(text):
@@ -149,7 +160,10 @@ async def live_a_life(api, seed):
 
 
 async def some_records(api):
-    return [record for record in await asyncio.gather(*(live_a_life(api, seed) for seed in range(60))) if record]
+    records = []
+    for first in range(0, 60, 4):
+        records += await asyncio.gather(*(live_a_life(api, seed) for seed in range(first, first + 4)))
+    return list(filter(None, records))
 
 
 def newest_first(records):

@@ -3,12 +3,26 @@
 import itertools
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from operator import length_hint
+from typing import NamedTuple, TypeVar
 
 from activity_service.errors import SetupError
-from activity_service.store.base import Bound, Key, Mutation, Partitions, Put, Row, Swap, Table, Value, choices
+from activity_service.store.base import (
+    Bound,
+    Delete,
+    Key,
+    Mutation,
+    Partitions,
+    Put,
+    Row,
+    Swap,
+    Table,
+    Transaction,
+    Value,
+    choices,
+)
 from activity_service.store.clauses import equal, marks, names, slice_of
 from activity_service.store.formats import RELEASE_1_0, RELEASE_1_1
 from activity_service.store.sqlite import statements as statements
@@ -33,6 +47,9 @@ class Exchange(NamedTuple):
     expected: str | None
     values: Row | None
     ttl: int
+
+
+Item = Exchange | Transaction | Sequence[Mutation]
 
 
 class Engine:
@@ -113,9 +130,25 @@ class Engine:
             if self._db.in_transaction:
                 self._db.execute("ROLLBACK")
 
-    def commit(self, operations: Sequence[Callable[["Engine"], Any]]) -> list[Any]:
+    def commit(self, items: Sequence[Item]) -> list[Swap | None]:
+        """The outcome of each swap, and of each transaction that is in time."""
         with self.transaction():
-            return [operation(self) for operation in operations]
+            swaps = {
+                at: item
+                for at, item in enumerate(items)
+                if isinstance(item, Exchange) or (isinstance(item, Transaction) and not item.is_late())
+            }
+            outcomes = dict(zip(swaps, self.swap_all(list(swaps.values())), strict=True))
+            mutations, erasures = list[Mutation](), list[Delete]()
+            for at, item in enumerate(items):
+                if not isinstance(item, Exchange | Transaction):
+                    mutations += item
+                elif isinstance(item, Transaction) and outcomes.get(at) is Swap.APPLIED:
+                    mutations += (each for each in item.mutations if isinstance(each, Put))
+                    erasures += (each for each in item.mutations if isinstance(each, Delete))
+            self.write(mutations)
+            self._erase(erasures)
+        return list(map(outcomes.get, range(len(items))))
 
     def ping(self) -> None:
         self._db.execute("SELECT 1 FROM store_info").fetchone()
@@ -172,21 +205,27 @@ class Engine:
             for group in _groups(rows):
                 values = list(itertools.chain.from_iterable(group))
                 if columns is None:
-                    self._delete(table, group, values)
+                    self._db.execute(statements.delete(table, len(group))[0], values)
+                    self._remove(table, [row[:-1] for row in group])
                 else:
                     self._db.execute(statements.put(table, columns, len(group)), values)
 
-    def _delete(self, table: Table, rows: Sequence[tuple[object, ...]], values: list[object]) -> None:
-        remember, remove, thin = statements.delete(table, len(rows))
-        self._db.execute(remember, values)
-        if self._db.execute(remove, [value for row in rows for value in row[:-1]]).rowcount < len(rows):
-            self._db.executemany(thin, [(stamp, *key) for *key, stamp, _ in rows])
+    def _erase(self, deletes: Sequence[Delete]) -> None:
+        for table in dict.fromkeys(each.table for each in deletes):
+            for group in _groups([(*each.key, each.stamp) for each in deletes if each.table is table]):
+                self._remove(table, group)
 
-    def swap_all(self, exchanges: Sequence[Exchange]) -> list[Swap]:
+    def _remove(self, table: Table, rows: Sequence[tuple[object, ...]]) -> None:
+        """Each is a key and a stamp."""
+        _, remove, thin = statements.delete(table, len(rows))
+        if self._db.execute(remove, list(itertools.chain.from_iterable(rows))).rowcount < len(rows):
+            self._db.executemany(thin, [(stamp, *key) for *key, stamp in rows])
+
+    def swap_all(self, exchanges: Sequence[Exchange | Transaction]) -> list[Swap]:
         """As if one after another, but the swaps of one table share their statements."""
         guards = self._guards_of(exchanges)
         outcomes: list[Swap] = []
-        latest: dict[Table, dict[Key, Exchange]] = defaultdict(dict)
+        latest: dict[Table, dict[Key, Exchange | Transaction]] = defaultdict(dict)
         for each in exchanges:
             applies = guards[each.table, each.key] == each.expected
             outcomes.append(Swap.APPLIED if applies else Swap.LOST)
@@ -197,7 +236,7 @@ class Engine:
             self._replace(table, applied.values())
         return outcomes
 
-    def _guards_of(self, exchanges: Sequence[Exchange]) -> dict[tuple[Table, Key], object]:
+    def _guards_of(self, exchanges: Sequence[Exchange | Transaction]) -> dict[tuple[Table, Key], object]:
         guards: dict[tuple[Table, Key], object] = {}
         for table in dict.fromkeys(each.table for each in exchanges):
             for keys in _groups([each.key for each in exchanges if each.table is table]):
@@ -206,9 +245,9 @@ class Engine:
                 guards.update(((table, key), guard) for key, guard in zip(keys, found, strict=True))
         return guards
 
-    def _replace(self, table: Table, exchanges: Iterable[Exchange]) -> None:
+    def _replace(self, table: Table, exchanges: Iterable[Exchange | Transaction]) -> None:
         rows = []
-        for _, key, _, values, ttl in exchanges:
+        for _, key, _, values, ttl, *_ in exchanges:
             if values is None:
                 self._db.execute(f'DELETE FROM "{table.name}" WHERE {equal(table.key)}', key)
             else:
@@ -260,7 +299,7 @@ def _groups(rows: Sequence[T]) -> Iterator[Sequence[T]]:
     """
     small, start = [], 0
     for row in rows:
-        if sum(len(value) for value in row if isinstance(value, str)) > _LARGE_ROW:
+        if sum(map(length_hint, row)) > _LARGE_ROW:
             yield [row]
         else:
             small.append(row)

@@ -3,12 +3,10 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
 import structlog
 
@@ -24,17 +22,16 @@ from activity_service.store.base import (
     Swap,
     Table,
     TablePart,
+    Transaction,
     Value,
 )
 from activity_service.store.grouping import Grouper
-from activity_service.store.refusals import report_refusal
-from activity_service.store.sqlite.engine import Engine, Exchange
+from activity_service.store.sqlite.engine import Engine, Exchange, Item
 from activity_service.store.sqlite.files import OpenFiles, create_private, has_wal_reset_bug
+from activity_service.store.sqlite.lane import Lane
 from activity_service.times import Clock, system_clock
 
 log = structlog.get_logger()
-
-T = TypeVar("T")
 
 _CHECKPOINT_EVERY = 5.0
 _RECLAIM_EVERY = 30.0
@@ -43,45 +40,17 @@ _LOOK_FOR_OTHERS_EVERY = 10.0
 _SET_UP_PATIENCE = 10.0
 
 
-class _Lane:
-    """A connection and the one thread that uses it."""
-
-    def __init__(self, engine: Engine, files: OpenFiles) -> None:
-        self._engine = engine
-        self._files = files
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="sqlite")
-        self._closed = False
-
-    async def run(self, operation: Callable[[Engine], T]) -> T:
-        if self._closed:
-            raise Unavailable("The embedded store is closed.")
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._thread, self._checked, operation)
-        except sqlite3.DatabaseError as error:
-            report_refusal(str(error))
-            raise Unavailable(f"The embedded store failed: {error}.") from error
-
-    def _checked(self, operation: Callable[[Engine], T]) -> T:
-        result = operation(self._engine)
-        self._files.check()
-        return result
-
-    async def close(self) -> None:
-        if not self._closed:
-            self._closed = True
-            await asyncio.get_running_loop().run_in_executor(self._thread, self._engine.close)
-            self._thread.shutdown(wait=False)
-
-
 class SqliteStore(Store):
+    has_transactions = True
+
     def __init__(
         self, reader: Engine, writer: Engine, tables: Sequence[Table], info: tuple[int, int], files: OpenFiles
     ) -> None:
         self.shards, self.created = info
         self._tables = tables
-        self._reader = _Lane(reader, files)
-        self._writer = _Lane(writer, files)
-        self._commits: Grouper[Exchange | Sequence[Mutation], Swap] = Grouper(self._commit)
+        self._reader = Lane(reader, files)
+        self._writer = Lane(writer, files)
+        self._commits: Grouper[Item, Swap | None] = Grouper(self._commit)
         self._gets: Grouper[tuple[Table, Key], Row | None] = Grouper(self._get_all)
         # While the loop is busy, the thread would pile up large rows that no budget has seen yet.
         self._reading_ahead = asyncio.Semaphore(2)
@@ -136,9 +105,16 @@ class SqliteStore(Store):
 
     async def swap(self, table: Table, key: Key, expected: str | None, values: Row | None, ttl: int = 0) -> Swap:
         try:
-            return await self._commits.submit(Exchange(table, key, expected, values, ttl))
+            return await self._commits.submit(Exchange(table, key, expected, values, ttl)) or Swap.UNKNOWN
         except Unavailable:
             return Swap.UNKNOWN
+
+    async def transact(self, transaction: Transaction) -> Swap | None:
+        return await self._commits.submit(transaction)
+
+    async def barrier(self) -> None:
+        """An empty commit takes the file's lock, and syncs nothing."""
+        await self._commits.submit([])
 
     async def read_format(self) -> int:
         return await self._reader.run(Engine.format)
@@ -149,7 +125,7 @@ class SqliteStore(Store):
 
     async def ping(self) -> None:
         """It joins the next commit too, since a file that stays locked can still be read."""
-        await self._commits.submit([])
+        await self.barrier()
         await self._reader.run(Engine.ping)
 
     async def reclaim(self) -> None:
@@ -165,13 +141,8 @@ class SqliteStore(Store):
         await self._reader.close()
         await self._writer.close()
 
-    async def _commit(self, items: list[Exchange | Sequence[Mutation]]) -> list[Swap]:
-        exchanges = [item for item in items if isinstance(item, Exchange)]
-        mutations = [mutation for item in items if not isinstance(item, Exchange) for mutation in item]
-        operations = partial(Engine.swap_all, exchanges=exchanges), partial(Engine.write, mutations=mutations)
-        swapped, _ = await self._writer.run(lambda engine: engine.commit(operations))
-        outcomes = iter(swapped)
-        return [next(outcomes) if isinstance(item, Exchange) else Swap.APPLIED for item in items]
+    async def _commit(self, items: list[Item]) -> list[Swap | None]:
+        return await self._writer.run(lambda engine: engine.commit(items))
 
     async def _keep_reclaiming(self) -> None:
         while True:

@@ -1,9 +1,10 @@
-"""The names of the indices and queues in use, and the days on which each index has complete requests.
+"""The names of the indices and queues in use, and the periods in which each index has complete requests.
 
 A query finds a key only through these rows, so retiring one must not rest on any clock's being right. The sweep first
 *marks* a row, by making its `stamp` negative. It waits out `TRUST`, looks for keys once more, and deletes the row at
 the mark's stamp. A writer, once its keys are in, needs to have seen the row unmarked within `TRUST`. So either the
-sweep sees the keys, or the writer sees the mark and writes over it.
+sweep sees the keys, or the writer sees the mark and writes over it. A transaction's writer looks first,
+and commits within a second or not at all; the sweep waits for that too.
 
 A name's stamp also says whether a query that skips the index can miss anything. A later part is *covered* if each
 request in the index also has an index of that part alone, as those of `run` and of monitors do. Their writers use a low
@@ -13,7 +14,8 @@ old one and writes the time. The highest stamp wins, so the row claims only what
 
 import asyncio
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -24,6 +26,8 @@ from activity_service.store import Bound, Key, Put, Row, Table
 from activity_service.times import MINUTE, SECOND
 from activity_service.tracking.index.definitions import MAX_PARTS, MEMBERS, STATE, definition_named, is_reserved
 from activity_service.tracking.index.keys import QUEUE_PREFIX, QUEUED, IndexKey
+from activity_service.tracking.index.periods import shorter_between
+from activity_service.tracking.index.sizes import Sizes
 from activity_service.tracking.index.value_days import ValueDays
 from activity_service.tracking.record import INITIATED
 from activity_service.tracking.tables import INDEX_DAY, INDEX_NAME
@@ -54,6 +58,7 @@ class Catalog:
         self._runtime = runtime
         self._store = runtime.store
         self.value_days = ValueDays(runtime)
+        self.sizes = Sizes(runtime)
         self._seen = runtime.shared(_sightings)
 
     async def names(self) -> list[str]:
@@ -76,6 +81,11 @@ class Catalog:
         """Newest first."""
         rows = self._store.scan_all(INDEX_DAY, (name,), start=Bound((first,)), end=Bound((last,)))
         return [row["day"] async for row in rows][::-1]
+
+    def shorter(self, name: str, first: int, last: int) -> AsyncIterator[Row]:
+        """Rows with a shorter period as their `day`. Those that end later come first."""
+        start, end = (Bound((each,)) for each in shorter_between(first, last))
+        return self._store.scan_all(INDEX_DAY, (name,), start=start, end=end)
 
     async def admit(self, names: Iterable[str]) -> None:
         """Refuse names past the limit. Writers that race for the last places may all get in."""
@@ -108,7 +118,11 @@ class Catalog:
                 key.key_name == QUEUED and key.state == INITIATED
             ):  # A job that is blocked has no other key in its queue.
                 filled[key.uuid].setdefault(QUEUE_PREFIX + key.key_value[1:-1], set())
-        for floors in (days, _floors_of_names(filled.values())):
+        names: dict[_Listing, int] = {}
+        for request in filled.values():
+            for listing, floor in _floors_of(tuple((name, frozenset(parts)) for name, parts in request.items())):
+                names[listing] = max(floor, names.get(listing, 0))
+        for floors in (days, names):
             if unsure := [(each, floor) for each, floor in floors.items() if not self._seen_within(each, TRUST, floor)]:
                 await asyncio.gather(*itertools.starmap(self._ensure, unsure))
 
@@ -153,18 +167,17 @@ def _later_parts_with_values(key: IndexKey) -> list[int]:
     return [at for at, text in enumerate(definition_named(key.key_name).values_of(key.key_value)) if at and text]
 
 
-def _floors_of_names(requests: Iterable[dict[str, set[int]]]) -> dict[_Listing, int]:
-    """The least stamp that each name's row must have. A request maps its names to their later parts with values."""
-    floors: dict[_Listing, int] = {}
-    for filled in requests:
-        indices = {name: definition_named(name).properties for name in filled if not is_reserved(name)}
-        alone = {parts[0] for parts in indices.values() if len(parts) == 1}
-        for name in filled:
-            if kind := _kind_of(name):
-                parts, listing = indices.get(name, ()), (INDEX_NAME, (kind, name))
-                start = 1 + max((at for at in filled[name] if parts[at] not in alone), default=0)
-                floor = start * _STAMPS_A_PART if start < len(parts) else _UNCOVERED
-                floors[listing] = max(floor, floors.get(listing, 0))
+@lru_cache(maxsize=64)
+def _floors_of(filled: tuple[tuple[str, frozenset[int]], ...]) -> list[tuple[_Listing, int]]:
+    """The least stamp that each name's row must have. `filled` has a request's names, with the later parts it fills."""
+    indices = {name: definition_named(name).properties for name, _ in filled if not is_reserved(name)}
+    alone = {parts[0] for parts in indices.values() if len(parts) == 1}
+    floors: list[tuple[_Listing, int]] = []
+    for name, later in filled:
+        if kind := _kind_of(name):
+            parts = indices.get(name, ())
+            start = 1 + max((at for at in later if parts[at] not in alone), default=0)
+            floors.append(((INDEX_NAME, (kind, name)), start * _STAMPS_A_PART if start < len(parts) else _UNCOVERED))
     return floors
 
 

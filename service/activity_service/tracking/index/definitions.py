@@ -33,7 +33,7 @@ class Definition:
         """The key for these values, or the start of the keys that begin with them."""
         at = self.state_at
         parts = values if at is None or at > len(values) else (*values[:at], str(state), *values[at:])
-        return "".join([part + "\0" for part in parts])
+        return "\0".join((*parts, ""))
 
     def values_of(self, key_value: str) -> tuple[str, ...]:
         return tuple(part for at, part in enumerate(key_value.split("\0")[:-1]) if at != self.state_at)

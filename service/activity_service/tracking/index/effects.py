@@ -1,6 +1,9 @@
 """Requests on the ledger's write path."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from msgspec.structs import replace
 
 from activity_service.errors import NotFound
 from activity_service.jsontext import dumps
@@ -8,16 +11,17 @@ from activity_service.ledger.kinds import Effects, Kind, Step
 from activity_service.ledger.ledger import Ledger
 from activity_service.ledger.rebuild import Rebuild
 from activity_service.runtime import Runtime
-from activity_service.store import Delete, Put, Swap, Tables
+from activity_service.store import Delete, Mutation, Put, Swap, Tables
+from activity_service.store.formats import RELEASE_1_2
 from activity_service.times import SECOND
 from activity_service.tracking import rules
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import Entity
-from activity_service.tracking.index.keys import IndexKey, expand, keying_of, keys_of, weight_of
+from activity_service.tracking.index.keys import IndexKey, built_in_texts, expand, keying_of, keys_of, weight_of
 from activity_service.tracking.notes import KIND, Note, note_of
 from activity_service.tracking.outcomes import Outcomes
 from activity_service.tracking.parents import Parents
-from activity_service.tracking.record import CANCELED, MANUAL, Record
+from activity_service.tracking.record import CANCELED, COMPLETE, MANUAL, Record
 from activity_service.tracking.tables import ENTITY_LOCK, REQUEST, REQUEST_INDEX
 
 _TTL_MARGIN = 60  # Seconds by which a key outlives its request, whatever the clocks say.
@@ -32,13 +36,29 @@ class Requests(Kind[Record]):
 
     def __init__(self, runtime: Runtime, catalog: Catalog, hand_over: Callable[[Entity], None]) -> None:
         """`hand_over` starts to give an entity that has become free to the next in its line."""
+        self._runtime = runtime
         self.shards = runtime.store.shards
         self.outcomes = Outcomes(runtime.namespace)
         self.catalog = catalog
         self.hand_over = hand_over
 
     def revise(self, item: Record, version: int, now: int, by: str | None) -> Record:
-        return rules.revise(item, version, now, by)
+        ends = not item.in_flight and not (item.history and item.history[-1].state == COMPLETE)
+        return rules.revise(self.placed(item) if ends else item, version, now, by)
+
+    def placed(self, record: Record) -> Record:
+        """With the periods for its complete keys. They never change, since a query could miss a key that moved."""
+        names = *record.indexing.definitions, *built_in_texts(record)
+        if (levels := self.catalog.sizes.levels_for(names, record.created)) == record.periods:
+            return record
+        placed = replace(record, periods=levels)
+        vars(placed).update(vars(record))
+        return placed
+
+    def count_keys(self, keys: list[IndexKey]) -> None:
+        """Release 1.1 knows only days. So until an upgrade is finished, no period is found to be full."""
+        if self._runtime.is_in_format(RELEASE_1_2):
+            self.catalog.sizes.count(keys)
 
     def action(self, subject: str, step: Step[Record], verb: str | None) -> tuple[str, str] | None:
         before, after = step
@@ -81,32 +101,52 @@ class IndexEffects(Effects):
         self._note = note
         self._stamp = stamp
         self._hands_over = hands_over
-        self._removed: list[IndexKey] = []
+        held, still_held = (keying.lock if keying else None for keying in (note.before, note.after))
+        self._freed = held if held != still_held else None
+        self.has_sequel = self._freed is not None
+        self._history: list[Put] = []
+
+    @cached_property
+    def _moves(self) -> tuple[list[IndexKey], list[IndexKey]]:
+        """The keys that come, and those that go. They are made only once the budget has room for `weight`."""
+        keyings = self._note.before, self._note.after
+        old, new = (dict.fromkeys(expand(self._uuid, keying, self._kind.shards)) for keying in keyings)
+        return [key for key in new if key not in old], [key for key in old if key not in new]
+
+    def puts(self, entry: Put) -> list[Put]:
+        kind, added, stamp, write_id = self._kind, self._moves[0], self._stamp, str(entry.key[-1])
+        self._history = kind.catalog.value_days.puts_for(added)
+        events = self._note.members
+        in_groups = [put for event in events for put in kind.parents.puts_ahead(self._uuid, event, write_id, stamp)]
+        return [entry, *(put_key(key, stamp) for key in added), *self._history, *in_groups]
+
+    def deletes(self) -> list[Delete]:
+        return [Delete(REQUEST_INDEX, key, self._stamp) for key in self._moves[1]]
 
     async def ahead(self, store: Tables, entry: Put) -> None:
-        kind, note, stamp = self._kind, self._note, self._stamp
-        old, new = (dict.fromkeys(expand(self._uuid, keying, kind.shards)) for keying in (note.before, note.after))
-        added, self._removed = [key for key in new if key not in old], [key for key in old if key not in new]
-        history, write_id = kind.catalog.value_days.puts_for(added), str(entry.key[-1])
-        in_groups = [
-            put for event in note.members for put in kind.parents.puts_ahead(self._uuid, event, write_id, stamp)
-        ]
-        await store.write([entry, *(put_key(key, stamp) for key in added), *history, *in_groups])
-        kind.catalog.value_days.note_written(history)
-        await kind.catalog.announce(added)
-        for event in note.members:
+        await super().ahead(store, entry)
+        await self._kind.catalog.announce(self._moves[0])
+        for event in self._note.members:
             if event.joins:
-                await kind.parents.confirm_open(event.group)
+                await self._kind.parents.confirm_open(event.group)
 
-    async def behind(self, store: Tables) -> None:
-        note = self._note
-        self._kind.outcomes.count(note.milestones)
-        await store.write([Delete(REQUEST_INDEX, key, self._stamp) for key in self._removed])
-        held, still_held = note.before and note.before.lock, note.after and note.after.lock
-        if held and held != still_held and not await release_lock(store, held):
-            self.is_finished = False  # Should the hand-over be cut off, the journal's reader does it.
-            if self._hands_over:
-                self._kind.hand_over(held[:2])
+    async def all_at_once(self, entry: Put) -> list[Mutation] | None:
+        """A new member must be on its group's roll before it reads the group."""
+        if any(event.joins for event in self._note.members):
+            return None
+        await self._kind.catalog.announce(self._moves[0])
+        return await super().all_at_once(entry)
+
+    async def finish(self, store: Tables) -> bool:
+        kind = self._kind
+        kind.outcomes.count(self._note.milestones)
+        kind.catalog.value_days.note_written(self._history)
+        kind.count_keys(self._moves[0])
+        if self._freed is None or await release_lock(store, self._freed):
+            return True
+        if self._hands_over:
+            kind.hand_over(self._freed[:2])
+        return False  # Should the hand-over be cut off, the journal's reader does it.
 
 
 def rebuild_of(

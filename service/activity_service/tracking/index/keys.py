@@ -6,15 +6,15 @@ import math
 import operator
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from activity_service.store import Key
-from activity_service.times import day_number
 from activity_service.tracking.index.declared import Entity
 from activity_service.tracking.index.definitions import definition_named
+from activity_service.tracking.index.periods import period_of
 from activity_service.tracking.record import (
     CANCELED,
     COMPLETE,
@@ -47,13 +47,14 @@ class IndexKey(NamedTuple):
     state: int
     shard: int
     day: int
+    """Its period, or 0 in flight."""
     key_value: str
     recency: int
     uuid: str
     expires: int
 
 
-class Keying(Struct, frozen=True, array_like=True):
+class Keying(Struct, frozen=True, array_like=True, omit_defaults=True):
     """All that a record's keys follow from. It is far smaller than the keys, so the journal stores this."""
 
     state: int
@@ -64,6 +65,7 @@ class Keying(Struct, frozen=True, array_like=True):
     timers: dict[str, int]
     lock: tuple[str, str, str] | None
     """The entity that it holds, and the ticket."""
+    periods: dict[str, int] = {}
 
 
 def keying_of(record: Record | None) -> Keying | None:
@@ -73,7 +75,9 @@ def keying_of(record: Record | None) -> Keying | None:
     lock = (*indexing.entity, record.ticket) if indexing.entity and record.ticket and record.in_flight else None
     built_in = built_in_texts(record)
     names, texts = (*indexing.definitions, *built_in), indexing.texts | built_in
-    return Keying(record.state, record.created, record.expires or 0, names, texts, _timers(record), lock)
+    return Keying(
+        record.state, record.created, record.expires or 0, names, texts, _timers(record), lock, record.periods
+    )
 
 
 def built_in_texts(record: Record) -> dict[str, tuple[str, ...]]:
@@ -150,8 +154,7 @@ def expand(uuid: str, keying: Keying | None, shards: int) -> Iterator[IndexKey]:
     """A keying of 10 kB may give 10 MB of keys. Whoever keeps them charges `weight_of` to the budget for keys first."""
     if keying is not None:
         for name in keying.names:
-            for values in itertools.product(*_choices(keying, name)):
-                yield _key(uuid, keying, name, values, shards)
+            yield from _keys(uuid, keying, name, itertools.product(*_choices(keying, name)), shards)
         yield from timer_keys(uuid, keying, shards)
 
 
@@ -170,7 +173,7 @@ def has_key(keying: Keying | None, key: IndexKey, shards: int) -> bool:
         return key in timer_keys(key.uuid, keying, shards)
     values, choices = definition_named(key.key_name).values_of(key.key_value), _choices(keying, key.key_name)
     fits = len(values) == len(choices) and all(map(operator.contains, choices, values))
-    return fits and key == _key(key.uuid, keying, key.key_name, values, shards)
+    return fits and key in _keys(key.uuid, keying, key.key_name, [values], shards)
 
 
 def owns(record: Record | None, shards: int) -> Callable[[Key], bool]:
@@ -200,9 +203,12 @@ def _choices(keying: Keying, name: str) -> list[tuple[str, ...]]:
     return [keying.texts[each] or ("",) for each in definition_named(name).properties]
 
 
-def _key(uuid: str, keying: Keying, name: str, values: tuple[str, ...], shards: int) -> IndexKey:
-    state, text = keying.state, definition_named(name).key_value(values, keying.state)
-    state = INITIATED if name == TASK and state != COMPLETE else state
-    shard = shard_of(values if values and name not in BUILT_IN else (uuid,), shards)
-    day = day_number(keying.created) if state == COMPLETE else 0
-    return IndexKey(name, state, shard, day, text, -keying.created, uuid, keying.expires)
+def _keys(
+    uuid: str, keying: Keying, name: str, combinations: Iterable[tuple[str, ...]], shards: int
+) -> Iterator[IndexKey]:
+    definition, state = definition_named(name), keying.state
+    period = period_of(keying.created, keying.periods.get(name, 0)) if state == COMPLETE else 0
+    listed_as, by_value = INITIATED if name == TASK and not period else state, name not in BUILT_IN
+    for values in combinations:
+        shard, text = shard_of(values if values and by_value else (uuid,), shards), definition.key_value(values, state)
+        yield IndexKey(name, listed_as, shard, period, text, -keying.created, uuid, keying.expires)

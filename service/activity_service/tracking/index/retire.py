@@ -2,6 +2,7 @@
 
 import asyncio
 
+from activity_service.ledger.ledger import LONGEST_TRANSACTION
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Delete, Row, Table
 from activity_service.times import SECOND
@@ -28,7 +29,8 @@ class Retiring:
             return
         marks = [mark(table, row) for row in unused]
         await self._store.write(marks)
-        await asyncio.sleep(TRUST / SECOND + 1)
+        await asyncio.sleep((TRUST + LONGEST_TRANSACTION) / SECOND)
+        await self._runtime.whole.barrier()
         for row, marked in zip(unused, marks, strict=True):
             if not await self._is_used(row):
                 await self._store.write([Delete(table, marked.key, marked.stamp)])

@@ -1,14 +1,15 @@
 """Where each indexed value has complete requests, so that a query reads its own history and not everyone's."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from functools import lru_cache
 
 from activity_service.runtime import Runtime
-from activity_service.store import Bound, Key, Put
+from activity_service.store import Bound, Key, Put, Row
 from activity_service.times import DAY, SECOND, day_number
 from activity_service.tracking.index.definitions import definition_named
 from activity_service.tracking.index.keys import IndexKey
+from activity_service.tracking.index.periods import shorter_between
 from activity_service.tracking.tables import INDEX_HISTORY
 
 _PARTS = 2
@@ -39,6 +40,12 @@ class ValueDays:
             self._written.clear()
         self._written.update((self, put.key) for put in puts)
 
+    def shorter(self, name: str, values: tuple[str, ...], first: int, last: int) -> AsyncIterator[Row]:
+        """Rows with a shorter period as their `recency`, and a `shard`. Those that end later come first."""
+        start, end = (Bound((each,)) for each in shorter_between(first, last))
+        prefix = _prefix(name, values[:_PARTS])
+        return self._runtime.store.scan_all(INDEX_HISTORY, (prefix,), start=start, end=end, page=_MOST_READ)
+
     async def places(self, name: str, values: tuple[str, ...], first: int, last: int) -> set[tuple[int, int]] | None:
         """Each day with a shard. None if there are so many that the list would save little."""
         rows = await self._runtime.store.scan(
@@ -58,7 +65,7 @@ def _written(_: Runtime) -> set[tuple[ValueDays, Key]]:
 def _rows_of(key: IndexKey) -> list[tuple[str, int, int, int]]:
     values = definition_named(key.key_name).values_of(key.key_value)[:_PARTS]
     expiry = key.expires and day_number(key.expires)
-    return [(_prefix(key.key_name, values[: at + 1]), -key.day, key.shard, expiry) for at in range(len(values))]
+    return [(_prefix(key.key_name, values[: at + 1]), -abs(key.day), key.shard, expiry) for at in range(len(values))]
 
 
 @lru_cache(maxsize=256)

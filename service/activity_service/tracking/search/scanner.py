@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import aclosing
 from functools import partial
 from typing import NamedTuple
 
 from activity_service.runtime import Runtime
 from activity_service.store import Row, Tables
-from activity_service.times import day_number
 from activity_service.tracking.index.catalog import Catalog
 from activity_service.tracking.index.declared import MAX_VALUE_BYTES
+from activity_service.tracking.index.periods import span_of
 from activity_service.tracking.record import COMPLETE, STATES
+from activity_service.tracking.search.places import Periods, Place
 from activity_service.tracking.search.plan import Plan, Position, Slice
 from activity_service.tracking.tables import REQUEST_INDEX
 
@@ -18,7 +20,7 @@ _MOST_ROWS_A_ROUND = 1024
 _MOST_BYTES_A_ROUND = 8 * 1024 * 1024
 _ROW_OVERHEAD = 500
 _ROWS_OF_ALL = 640
-_FIRST_DAYS = 4
+_FIRST_PERIODS, _MOST_PERIODS = 4, 64
 
 
 class Candidate(NamedTuple):
@@ -54,10 +56,13 @@ class Scanner:
         for leg in plan.legs():
             position = None
             while True:
-                read = partial(self._round, leg, plan, position, _ROWS_OF_ALL)
-                async with self._budget.hold(read, _Round.weight) as round_:
-                    # Those past the horizon count too, since a few values may have most of the keys.
-                    places.update(each.position._replace(name="", values=()) for each in round_.found)
+                read = partial(self._round, leg, plan, position, _ROWS_OF_ALL, most)
+                try:
+                    async with self._budget.hold(read, _Round.weight) as round_:
+                        # Those past the horizon count too, since a few values may have most of the keys.
+                        places.update(each.position._replace(name="", values=()) for each in round_.found)
+                except _TooMany:
+                    return None
                 position, rounds = round_.horizon, rounds + 1
                 if len(places) > most or rounds > most // 64:
                     return None
@@ -66,11 +71,13 @@ class Scanner:
                 leg = [each for each in leg if not each.is_behind(position)]
         return sorted(places)
 
-    async def _round(self, slices: list[Slice], plan: Plan, after: Position | None, size: int) -> "_Round":
+    async def _round(
+        self, slices: list[Slice], plan: Plan, after: Position | None, size: int, most: int | None = None
+    ) -> "_Round":
         """The more slices there are, and the wider their keys may be, the fewer rows are read of each."""
         widest = MAX_VALUE_BYTES * max(len(each.definition.properties) - len(each.prefix) for each in slices)
         widest += _ROW_OVERHEAD + max(sum(map(len, each.prefix)) for each in slices)
-        round_ = _Round(self._store, after, min(size, _MOST_BYTES_A_ROUND // widest // len(slices) + 1))
+        round_ = _Round(self._store, after, min(size, _MOST_BYTES_A_ROUND // widest // len(slices) + 1), most)
         await self._read(round_, slices, plan)
         return round_
 
@@ -82,44 +89,22 @@ class Scanner:
             if state != COMPLETE:
                 await asyncio.gather(*(round_.scan(each, state, [0]) for each in leg))
                 continue
-            # The days are read only now, so that they include that of a request that completed during the scans above.
-            first, last = day_number(plan.query.first), day_number(plan.query.last)
-            if leg[0].exact and round_.after:
-                last = min(last, day_number(-round_.after.recency))
-            places = await self._places(leg, first, last)
-            await asyncio.gather(*(round_.scan_days(each, *where) for each, where in zip(leg, places, strict=True)))
+            # The periods are read only now, to include that of a request that completed during the scans above.
+            last = min(plan.query.last, -round_.after.recency) if leg[0].exact and round_.after else plan.query.last
+            periods = Periods(self._catalog, self._store.shards, plan.query.first, last, self._listed_before)
+            await asyncio.gather(*(round_.scan_periods(each, periods.of(each)) for each in leg))
 
-    async def _places(self, leg: list[Slice], first: int, last: int) -> list[tuple[list[int], Sequence[int]]]:
-        """For each slice, the days that it may have complete keys on, newest first, and the shards."""
-        listed_before = await self._listed_before() if leg[0].prefix else 0
-        unlisted: dict[tuple[str, int], asyncio.Future[list[int]]] = {}
 
-        async def days_since(name: str, since: int) -> list[int]:
-            if (name, since) not in unlisted:
-                unlisted[name, since] = asyncio.ensure_future(self._catalog.days(name, since, last))
-            return await unlisted[name, since]
-
-        async def places_of(part: Slice) -> tuple[list[int], Sequence[int]]:
-            name, shards = part.definition.name, part.shards(self._store.shards)
-            listed = (
-                await self._catalog.value_days.places(name, part.prefix, first, last)
-                if part.prefix and listed_before
-                else None
-            )
-            if listed is None:
-                return await days_since(name, first), shards
-            recent = await days_since(name, max(first, listed_before)) if listed_before <= last else []
-            own = [(day, shard) for day, shard in listed if shard in shards]
-            days = sorted({*recent, *(day for day, _ in own)}, reverse=True)
-            return days, shards if recent else sorted({shard for _, shard in own})
-
-        return await asyncio.gather(*map(places_of, leg))
+class _TooMany(Exception):
+    pass
 
 
 class _Round:
     """Scans from one position. They are complete up to the horizon: the earliest point at which one was cut."""
 
-    def __init__(self, store: Tables, after: Position | None, size: int) -> None:
+    def __init__(self, store: Tables, after: Position | None, size: int, most: int | None) -> None:
+        """Given `most`, it may raise `_TooMany` once it has found more keys than that."""
+        self._most = most
         self.after = after
         self.horizon: Position | None = None
         self._store = store
@@ -147,16 +132,44 @@ class _Round:
         self.found += (Candidate(part.position(row), row) for row in rows if part.may_match(row))
         return rows
 
-    async def scan_days(self, part: Slice, days: list[int], shards: Sequence[int] = ()) -> None:
-        """Where the newest come first, older days are read only as long as the round has room for them."""
-        step = _FIRST_DAYS if part.exact else len(days)
-        rows: list[Row] = []
-        while days:
-            rows += await self.scan(part, COMPLETE, days[:step], shards)
-            days, step = days[step:], step * 4
-            if days and len(rows) >= self._size:
-                self._cut(max(map(part.position, rows)))
-                return
+    async def scan_periods(self, part: Slice, places: AsyncGenerator[Place]) -> None:
+        """Where the newest come first, older periods are read only as long as the round has room for them."""
+        step, times, group = _FIRST_PERIODS if part.exact else _MOST_PERIODS, list[int](), list[Place]()
+        async with aclosing(places):
+            async for place in places:
+                if len(group) == step:
+                    times += (-row["recency"] for row in await self._scan_all(part, group))
+                    if self._has_enough(part, span_of(place.period).stop, times):
+                        return
+                    step, group = min(4 * step, _MOST_PERIODS), []
+                group.append(place)
+        if group:
+            await self._scan_all(part, group)
+
+    async def _scan_all(self, part: Slice, places: list[Place]) -> list[Row]:
+        shards = sorted({shard for place in places for shard in place.shards})
+        return await self.scan(part, COMPLETE, [place.period for place in places], shards)
+
+    def _has_enough(self, part: Slice, edge: int, times: list[int]) -> bool:
+        """All that was created from `edge` on has been read. `times` are those of this slice's rows."""
+        if not part.exact:
+            self._shed()
+            return False
+        reached = Position("", (), 1 - edge, "")
+        if self.horizon and self.horizon <= reached:
+            return True
+        if sum(time >= edge for time in times) >= self._size:
+            self._cut(reached)
+            return True
+        return False
+
+    def _shed(self) -> None:
+        """In the order of keys, any period may have the next one. All are read, and only the first rows are kept."""
+        if self._most is not None and len(self.found) > self._most:
+            raise _TooMany
+        if self._most is None and len(self.found) > self._size:
+            self._cut(sorted(each.position for each in self.found)[self._size - 1])
+            self.found = self.candidates()
 
     def _cut(self, position: Position) -> None:
         self.horizon = position if self.horizon is None else min(self.horizon, position)

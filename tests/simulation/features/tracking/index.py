@@ -40,6 +40,18 @@ def blocked_by(record):
 
 
 def keys_of(record, shards):
+    for name, state, shard, day, *rest in _keys_by_day(record, shards):
+        level = record.get("periods", {}).get(name) if day else None
+        yield name, state, shard, _shorter_period(record["created"], level) if level else day, *rest
+
+
+def _shorter_period(created, level):
+    length = {1: 3600, 2: 300, 3: 15}[level]
+    end = (created // SECOND // length + 1) * length + (date(1970, 1, 1).toordinal() - 1) * 86400
+    return -(2**32 + 8 * end + level)
+
+
+def _keys_by_day(record, shards):
     uuid, state, created = record["uuid"], record.get("state", 0), record["created"]
     day = (date(1970, 1, 1) + timedelta(microseconds=created)).toordinal() if state == COMPLETE else 0
     for name in {*record["data"].get("indices", ()), "state"}:
