@@ -50,6 +50,9 @@ class AuditedEngine(Engine):
 
     def transact(self, transaction):
         (outcome,) = self.commit([transaction])
+        for each in transaction.mutations if outcome is Swap.APPLIED else ():
+            if each.table is REQUEST_INDEX and isinstance(each, Delete):
+                self._deleted[tuple(each.key)] = each.stamp - 1
         self.figures[f"transactions {outcome.name.lower() if outcome else 'late'}"] += 1
         return self._swapped(transaction.table, transaction.key, transaction.values, outcome)
 
@@ -83,7 +86,7 @@ class AuditedEngine(Engine):
         """As when the replicas that had them are replaced. Returns how many."""
         lost = self._doom_keys(random)
         for row in lost:
-            self._erase(REQUEST_INDEX.name, REQUEST_INDEX.key_of(row))
+            self._wipe(REQUEST_INDEX.name, REQUEST_INDEX.key_of(row))
         return len(lost)
 
     def hide_keys(self, random):
@@ -99,7 +102,7 @@ class AuditedEngine(Engine):
         back = random.sample(list(self._deleted), min(len(self._deleted), random.randint(1, 30)))
         for key in back:
             stamp = self._deleted.pop(key)
-            self._erase(f"{REQUEST_INDEX.name}_deleted", key)
+            self._wipe(f"{REQUEST_INDEX.name}_deleted", key)
             self.write([Put(REQUEST_INDEX, key, {"stamp": stamp}, stamp)])
         return len(back)
 
@@ -111,7 +114,7 @@ class AuditedEngine(Engine):
             self._history.keys_lost.setdefault(_request_of(row), self._clock())
         return doomed
 
-    def _erase(self, name, key):
+    def _wipe(self, name, key):
         self._db.execute(f'DELETE FROM "{name}" WHERE {equal(REQUEST_INDEX.key)}', key)
 
     def _committed(self, uuid, record):

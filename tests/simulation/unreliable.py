@@ -122,7 +122,7 @@ class UnreliableStore(Store):
     async def transact(self, transaction):
         """It meets what the three steps would meet first. If it fails, it has applied or never will."""
         weather, subject, outcomes = self._weather, transaction.key[0], []
-        self._instance.announce(subject, transaction.values["stamp"])
+        self._instance.announce(transaction.mutations[0].values["subject"], transaction.values["stamp"])
         await self._meet_ambush(Window.BEFORE_THE_COMMIT, subject)
         await self._pass_through(Window.BEFORE_THE_COMMIT)
         fails = self._begin(weather.failures)
