@@ -134,3 +134,14 @@ async def test_bad_monitor_is_refused_with_its_cause(api):
         ({"timezone": "Mars"}, "timezone"),
     ):
         refusal(await api.put(NIGHTLY, json=HOURLY | change), naming=cause)
+
+
+async def test_disabled_monitor_judges_no_tick_and_starts_afresh(site):
+    assert answer(await site.api.put(NIGHTLY, json=HOURLY | {"enabled": False}))["enabled"] is False
+    site.move_to(1, 700)
+    assert (await site.api.service.notifications.monitors.read("nightly")).due is None
+    again = answer(await site.api.put(NIGHTLY, json=HOURLY))
+    assert (again["status"], moment(again["next_check"]).timestamp()) == ("new", site.first_tick + 2 * 3600 + 600)
+    assert await site.checked_at(2) == "down"
+    (miss,) = await site.misses()
+    assert moment(miss["error"]["message"].split()[7].rstrip(",")).timestamp() == site.first_tick + 2 * 3600

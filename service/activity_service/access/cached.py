@@ -48,6 +48,11 @@ class Cached(Named[E]):
 
     async def put(self, name: str, rule: Callable[[E | None, int], E], expected: Precondition) -> tuple[E, bool]:
         """The record as stored, and whether this call made it."""
+        await self.admit(name)
+        before, after = await self.save(name, rule, expected)
+        return after, before is None
+
+    async def admit(self, name: str) -> None:
         noun = self.ledger.kind.name
         if not self._runtime.has_keys:
             raise Conflict(
@@ -57,5 +62,3 @@ class Cached(Named[E]):
         await self._runtime.require_format(RELEASE_1_2, noun)
         if len(names := {item.name for item in await self.all()}) >= MOST and name not in names:
             raise OverLimit(f"There are {MOST:,} {noun}s, which is the limit.")
-        before, after = await self.save(name, rule, expected)
-        return after, before is None

@@ -6,6 +6,7 @@ from activity_service.access import roles
 from activity_service.access.key_routes import Scoped, scopes_in
 from activity_service.jsontext import JsonObject
 from activity_service.web.access import ADMIN
+from activity_service.web.dry_runs import DryRun, Previewed, is_dry, preview
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import Name
 from activity_service.web.paging import PageParameters, Paging, page_of
@@ -14,7 +15,7 @@ from activity_service.web.replies import etag, no_content, reply
 ONE = "/v1/roles/{name}"
 
 
-class Role(Scoped):
+class Role(Scoped, Previewed):
     claim = Name("A claim of the issuer's tokens, such as `groups`, or a path into one.", required=True)
     value = Name("What it must be or, if it is a list, hold.", required=True)
 
@@ -35,7 +36,7 @@ class RoleRoutes:
         """Read a role."""
         return _reply(await self._roles.read(call.name("name")))
 
-    @Endpoint("PUT", ONE, (ADMIN,), {200: Role, 201: Role}, body=Role, headers=IF_MATCH)
+    @Endpoint("PUT", ONE, (ADMIN,), {200: Role, 201: Role}, body=Role, parameters=DryRun, headers=IF_MATCH)
     async def put(self, call: Call) -> web.Response:
         """Make or replace a role.
 
@@ -44,8 +45,9 @@ class RoleRoutes:
         sent = roles.Role(
             name=call.name("name"), claim=call.body["claim"], value=call.body["value"], scopes=scopes_in(call)
         )
-        role, made = await self._roles.put(sent.name, lambda *_: sent, call.precondition)
-        return _reply(role, 201 if made else 200)
+        await self._roles.admit(sent.name)
+        before, role = await self._roles.save(sent.name, lambda *_: sent, call.precondition, dry=is_dry(call))
+        return preview(Role, before, role, _show) if is_dry(call) else _reply(role, 200 if before else 201)
 
     @Endpoint("DELETE", ONE, (ADMIN,), {204: None}, headers=IF_MATCH)
     async def delete(self, call: Call) -> web.Response:

@@ -1,7 +1,7 @@
 """The command line, with a file for each command.
 
 What the commands share: `options` for the service's settings, `stores` for those that open a store, and `calling`,
-`bulk`, `display`, `places`, `durations` and `spreadsheet` for those that call a service.
+`bulk`, `replacing`, `display`, `places`, `durations` and `spreadsheet` for those that call a service.
 """
 
 import click
@@ -29,10 +29,12 @@ from activity_service.cli import (
     serve,
     show,
     stats,
+    triggers,
     watch,
     webhooks,
     wrap,
 )
+from activity_service.cli.apply.command import apply
 from activity_service.cli.list import list_requests
 from activity_service.cli.run.command import run as run_command
 
@@ -48,6 +50,6 @@ for command in (
     *(run_command, wrap.wrap, list_requests, show.show, watch.watch, stats.stats, cancel.cancel, retry.retry),
     *(log.log, progress.progress, search.search),
     *(queues.queues, queues.pause, queues.resume, queues.limit, groups.groups, webhooks.webhooks, monitors.monitors),
-    *(namespaces.namespaces, keys.keys, roles.roles, audit.audit),
+    *(namespaces.namespaces, keys.keys, roles.roles, audit.audit, triggers.triggers, apply),
 ):
     main.add_command(command)

@@ -47,7 +47,7 @@ async def apply_change(
     if not subjects or any("=" in each for each in subjects):
         uuids = await _find(service, change, defaults | query_in(subjects))
         if uuids and not yes:
-            _confirm(f"{change.verb} {_count(len(uuids))}?")
+            confirm(f"{change.verb} {_count(len(uuids))}?")
     elif len(subjects) == 1:
         result = await change.make(subjects[0])
         click.echo(json.dumps(result.request.document) if as_json else display.printable(result.line))
@@ -72,7 +72,7 @@ async def _find(service: AsyncClient, change: Change, query: dict[str, list[str]
     return uuids
 
 
-def _confirm(question: str) -> None:
+def confirm(question: str) -> None:
     try:
         with _interruptible():
             agreed = click.confirm(question, err=True)

@@ -39,6 +39,11 @@ _SCOPES = {
     "keys": "admin",
     "roles": "admin",
     "audit": "admin",
+    "apply": "admin",
+    "triggers": "admin",
+    "triggers list": "read",
+    "triggers runs": "read",
+    "triggers run": "write",
     "monitors add": "admin",
     "monitors remove": "admin",
 }
@@ -47,6 +52,7 @@ _FLAGS = {
     "timeout": "heartbeat",
     "Host": "url",
     "url": "post",
+    "request.queue": "queue",
     "events": "event",
     "concurrency.per": "concurrency",
     "concurrency.max": "max",
@@ -138,6 +144,7 @@ def explained(error: client.ActivityError) -> str:
     flag = "--" + _FLAGS.get(field, field.removeprefix("group.").replace("_", "-"))
     named = colon and any(flag in parameter.opts for parameter in context.command.params)
     detail = f"{flag}: {rest}" if named else error.detail
+    detail = detail.replace("PUT it with enabled: true", "Use `triggers enable`")
     detail = detail.replace("POST a request with `group` first.", "`groups start` makes one.")
     return printable(detail.replace("Check the URL.", "Check --url."))
 

@@ -67,6 +67,8 @@ async def list_monitors(service: AsyncClient, as_json: bool) -> None:
 
 
 def _row(monitor: JsonObject) -> list[Text]:
+    if monitor.get("enabled") is False:
+        monitor = monitor | {"status": "off", "next_check": None}
     times = (display.to_the_second(monitor[name]) for name in ("last_run", "next_check"))
     rest = (monitor["query"], _schedule_of(monitor), *times)
     return [plain(monitor["name"]), Text(monitor["status"], _COLOURS.get(monitor["status"], "")), *map(plain, rest)]

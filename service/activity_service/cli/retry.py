@@ -28,7 +28,7 @@ async def retry(
         raise click.UsageError("Give a uuid, a query such as queue=emails, or --failed.")
     if failed and any(each.startswith("outcome=") and each != "outcome=failed" for each in subjects):
         raise click.UsageError("--failed means outcome=failed. Leave it out, or the other outcome.")
-    given = _secrets_in(secrets) if secrets else None
+    given = secrets_in(secrets) if secrets else None
     change = Change("Retry", "Retried", _is_retryable, partial(_retry, service, given))
     return await apply_change(service, change, subjects, {"outcome": ["failed"]}, yes, as_json)
 
@@ -44,7 +44,7 @@ def _is_retryable(request: Request) -> bool:
     return bool(request.queue or request.group) and request.outcome in ("failed", "canceled")
 
 
-def _secrets_in(file: IO[bytes]) -> dict[str, Any]:
+def secrets_in(file: IO[bytes]) -> dict[str, Any]:
     try:
         secrets = json.load(file)
         json.dumps(secrets, allow_nan=False, ensure_ascii=False).encode()

@@ -64,10 +64,18 @@ class AsyncClient:
     async def close(self) -> None:
         await self._transport.close()
 
-    async def call(self, method: str, path: str, body: Json = None, parameters: Parameters | None = None) -> Json:
+    async def call(
+        self,
+        method: str,
+        path: str,
+        body: Json = None,
+        parameters: Parameters | None = None,
+        *,
+        headers: Mapping[str, str] | None = None,
+    ) -> Json:
         """Any route. A POST is repeated only if it can't have had an effect."""
         return await self._transport.call(
-            method, path, body, parameters=parameters, repeatable=method.upper() != "POST"
+            method, path, body, parameters=parameters, headers=headers, repeatable=method.upper() != "POST"
         )
 
     async def items(self, path: str, parameters: Parameters | None = None) -> AsyncGenerator[Json]:
@@ -360,10 +368,11 @@ class AsyncClient:
         events: Sequence[str] | None = None,
         query: str | Parameters = "",
         enabled: bool = True,
+        secret: str | None = None,
     ) -> JsonObject:
         """Make or replace it. The reply has the `secret` only if this very call made it."""
         hook = {"url": url, "notify": notify, "events": events, "query": _query(query) or None, "enabled": enabled}
-        return dict(await self.call("PUT", _webhook(name), hook))
+        return dict(await self.call("PUT", _webhook(name), hook | ({"secret": secret} if secret else {})))
 
     async def delete_webhook(self, name: str) -> None:
         """It is no error if the webhook is gone already."""
@@ -402,10 +411,11 @@ class AsyncClient:
         schedule: str,
         timezone: str | None = None,
         grace: float | None = None,
+        enabled: bool = True,
     ) -> JsonObject:
         """Make or replace it."""
         monitor = {"query": _query(query), "schedule": schedule, "timezone": timezone, "grace": grace}
-        return dict(await self.call("PUT", _monitor(name), monitor))
+        return dict(await self.call("PUT", _monitor(name), monitor | ({} if enabled else {"enabled": False})))
 
     async def delete_monitor(self, name: str) -> None:
         """It is no error if the monitor is gone already."""

@@ -10,13 +10,13 @@ const ROWS = 100;
 const TONES = { new: "canceled", up: "succeeded", down: "failed" };
 
 const COLUMNS = [
-  { kind: "status", heading: "Status", cell: ({ status }) => badge(TONES[status], status) },
+  { kind: "status", heading: "Status", cell: ({ status, enabled }) => (enabled === false ? badge("canceled", "off") : badge(TONES[status], status)) },
   { kind: "what", heading: "Monitor", cell: ({ name, query }) =>
     [h("a", { class: "name", href: link("search", [...new URLSearchParams(query)]) }, name), queryChips(query)] },
   { kind: "schedule", heading: "Schedule", cell: ({ schedule, timezone, grace }) =>
     [h("code", {}, schedule), h("div", { class: "small muted" }, `${timezone}, with ${span(grace)} of grace`)] },
   { kind: "last", heading: "Last run", cell: ({ last_run }) => (last_run ? when(last_run, " ago") : h("span", { class: "muted" }, "No run yet")) },
-  { kind: "next", heading: "Next check", cell: ({ next_check }) => h("span", { class: "muted" }, moment(next_check)) },
+  { kind: "next", heading: "Next check", cell: ({ next_check, enabled }) => h("span", { class: "muted" }, enabled === false ? "None" : moment(next_check)) },
 ];
 
 export function monitorsPage(main, signal) {

@@ -23,14 +23,17 @@ class Named(Generic[V]):
         return self._present(name, await self.ledger.read(name))
 
     async def save(
-        self, name: str, rule: Callable[[V | None, int], V], expected: Precondition = ANY_VERSION
+        self, name: str, rule: Callable[[V | None, int], V], expected: Precondition = ANY_VERSION, *, dry: bool = False
     ) -> tuple[V | None, V]:
-        """Make or replace it. Returns it as it was, and as it is."""
+        """Make or replace it. Returns it as it was, and as it is or, if `dry`, as it would be."""
 
         def checked(found: "V | None", now: int) -> "V":
             expected.check(found.version if found else None)
             return rule(found, now)
 
+        if dry:
+            found = await self.ledger.read(name)
+            return found, checked(found, self._runtime.clock())
         step = await self.ledger.change(name, checked)
         return step.before, self._present(name, step.after)
 

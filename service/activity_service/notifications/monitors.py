@@ -19,6 +19,7 @@ from activity_service.notifications.tables import MONITOR, MONITOR_INDEX, MONITO
 from activity_service.queues.cron import UTC, next_tick
 from activity_service.runtime import Runtime
 from activity_service.store import Bound, Put
+from activity_service.store.formats import RELEASE_1_2
 from activity_service.times import DAY, MINUTE, SECOND
 from activity_service.tracking import rules
 from activity_service.tracking.index.definitions import LISTS, path_of
@@ -49,10 +50,11 @@ class Monitor(Scheduled, frozen=True, kw_only=True):
     last_run: int | None = None
     owed: int | None = None
     """A missed tick whose failed request has yet to be made."""
+    enabled: bool = True
 
     def planned(self, after: int) -> "Monitor":
         tick = next_tick(self.schedule, after, self.timezone)
-        return replace(self, tick=tick, due=(self.owed or tick) + self.grace)
+        return replace(self, tick=tick, due=(self.owed or tick) + self.grace if self.enabled else None)
 
 
 class _Monitors(ScheduledKind[Monitor]):
@@ -110,8 +112,12 @@ class Monitors(Named[Monitor]):
         self.registry = Registry(runtime, self.ledger, partial(Snapshot[Monitor], _wanted_by))
         self._store = runtime.store
 
-    async def put(self, sent: Monitor, expected: Precondition = ANY_VERSION) -> tuple[Monitor, bool]:
-        """The monitor as stored, and whether this call made it."""
+    async def put(
+        self, sent: Monitor, expected: Precondition = ANY_VERSION, *, dry: bool = False
+    ) -> tuple[Monitor | None, Monitor]:
+        """The monitor before and after."""
+        if not sent.enabled:
+            await self._runtime.require_format(RELEASE_1_2, "enabled")
         names = {each.name for each in (await self.registry.recent(SECOND)).items}
         if len(names | {sent.name}) > max(MAX_MONITORS, len(names)):
             raise OverLimit(f"There are {MAX_MONITORS:,} monitors, which is the limit. Remove one first.")
@@ -120,13 +126,14 @@ class Monitors(Named[Monitor]):
         def rule(found: Monitor | None, now: int) -> Monitor:
             if found is None or query_in(found.query) != query_in(sent.query):
                 return new.planned(now)
+            if found.enabled != sent.enabled:  # The ticks in between are not judged.
+                return replace(sent, id=found.id, last_run=found.last_run).planned(now)
             edited = replace(found, query=sent.query, lead=sent.lead, grace=sent.grace)
             if (found.schedule, found.timezone) == (sent.schedule, sent.timezone):
                 return edited.planned(found.tick - 1)
             return replace(edited, schedule=sent.schedule, timezone=sent.timezone).planned(now)
 
-        before, after = await self.save(sent.name, rule, expected)
-        return after, before is None
+        return await self.save(sent.name, rule, expected, dry=dry)
 
     async def consume(self, shard: int, entries: Sequence[Entry], through: int) -> None:
         """Note each run, so that it counts even if its request is gone by the check."""
@@ -154,5 +161,6 @@ class Monitors(Named[Monitor]):
     async def as_it_stands(self, monitor: Monitor) -> Monitor:
         """With the runs since its last check."""
         run = await self.noted_run(monitor, monitor.last_run or 0, self._runtime.clock())
+        monitor = monitor if monitor.enabled else monitor.planned(self._runtime.clock())
         in_time = run is not None and monitor.tick - monitor.lead <= run <= monitor.tick + monitor.grace
         return replace(monitor, last_run=run or monitor.last_run, status=UP if in_time else monitor.status)

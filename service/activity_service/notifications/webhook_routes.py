@@ -1,5 +1,7 @@
 """The routes of webhooks and their deliveries."""
 
+import base64
+
 from aiohttp import web
 from msgspec.structs import replace
 from yarl import URL
@@ -14,6 +16,7 @@ from activity_service.runtime import Runtime
 from activity_service.statistics.routes import Span
 from activity_service.times import format_optional, format_time
 from activity_service.web.access import ADMIN
+from activity_service.web.dry_runs import DryRun, Previewed, is_dry, preview
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import MAX_COUNT, Flag, Name, Shape, Text, Time, Whole, many
 from activity_service.web.paging import PageParameters, Paging, page_of
@@ -25,7 +28,7 @@ MAX_QUERY_BYTES = 2048
 _LONGEST_TEST = 15.0  # It must end within the time that a call may take.
 
 
-class Webhook(Versioned):
+class Webhook(Versioned, Previewed):
     name = Name("The name in the path. It may be repeated here.")
     url = Text("Where to POST each event. A reply hides its credentials.", most=2048)
     notify = Text("In place of `url`: an Apprise URL, for messages to people.", most=4096, load_only=True)
@@ -33,7 +36,7 @@ class Webhook(Versioned):
     query = Text("Only of the requests that this query string finds.", most=MAX_QUERY_BYTES)
     enabled = Flag("A disabled webhook sends nothing, and gathers no new events. Default true.")
     channel = Text("The scheme of `notify`, such as mailto.", dump_only=True)
-    secret = Text("What deliveries are signed with. Shown once: when it is made, or rotated.", dump_only=True)
+    secret = Text("Signs the deliveries. One is made if none is sent. Shown once: when it is made, or rotated.")
 
 
 class Delivery(Shape):
@@ -73,16 +76,19 @@ class WebhookRoutes:
         """Read a webhook, without its secrets."""
         return _reply(await self._webhooks.read(call.name("name")))
 
-    @Endpoint("PUT", ONE, (ADMIN,), {200: Webhook, 201: Webhook}, body=Webhook, headers=IF_MATCH)
+    @Endpoint("PUT", ONE, (ADMIN,), {200: Webhook, 201: Webhook}, body=Webhook, parameters=DryRun, headers=IF_MATCH)
     async def put(self, call: Call) -> web.Response:
         """Make or replace a webhook.
 
         Each matching event from then on is delivered at least once. `notify` stays unless it or a `url` is sent.
+        `secret` stays unless it is sent, and then the old one signs too for a day.
         """
         sent = _webhook_in(call)
         if sent.notify:
             await self._digests.check(sent.notify)
-        before, after = await self._webhooks.put(sent, call.precondition)
+        before, after = await self._webhooks.put(sent, call.precondition, dry=is_dry(call))
+        if is_dry(call):
+            return preview(Webhook, before, after, _show, _hidden)
         return _reply(after, with_secret=not (before and before.secret), status=200 if before else 201)
 
     @Endpoint("DELETE", ONE, (ADMIN,), {204: None}, headers=IF_MATCH)
@@ -137,6 +143,8 @@ def _webhook_in(call: Call) -> webhooks.Webhook:
         raise Invalid("notify: a webhook has either that or a url. Make one webhook for each.")
     if url is not None:
         _check_url(url)
+    if sent.get("secret") is not None:
+        _check_secret(sent["secret"])
     if sent.get("events") == []:
         raise Invalid(f"events: the list is empty. Name some of {', '.join(TYPES)}.")
     query_in(query)
@@ -148,6 +156,7 @@ def _webhook_in(call: Call) -> webhooks.Webhook:
         query=query,
         enabled=sent.get("enabled") is not False,
         base_url=call.origin,
+        secret=sent.get("secret"),
     )
 
 
@@ -159,6 +168,23 @@ def _check_url(text: str) -> None:
         fit = False
     if not fit:
         raise Invalid("url: it must be an http or https URL. For mail or chat, send an Apprise URL as notify.")
+
+
+def _check_secret(text: str) -> None:
+    """As Standard Webhooks has it, so that any of its libraries can verify a delivery."""
+    try:
+        size = len(base64.b64decode(text.removeprefix(webhooks.SECRET_PREFIX), validate=True))
+    except ValueError:
+        size = 0
+    if not (text.startswith(webhooks.SECRET_PREFIX) and 24 <= size <= 64):
+        raise Invalid(
+            "secret: it must be whsec_ and then 24 to 64 bytes in base64. "
+            "Make one with: echo whsec_$(openssl rand -base64 32)"
+        )
+
+
+def _hidden(hook: webhooks.Webhook) -> JsonObject:
+    return {"url": hook.url, "notify": hook.notify, "secret": hook.secret}
 
 
 def _show(hook: webhooks.Webhook) -> JsonObject:

@@ -100,24 +100,27 @@ class Webhooks(Named[Webhook]):
         self._journal = journal
         self._requests = requests
 
-    async def put(self, sent: Webhook, expected: Precondition = ANY_VERSION) -> tuple[Webhook | None, Webhook]:
+    async def put(
+        self, sent: Webhook, expected: Precondition = ANY_VERSION, *, dry: bool = False
+    ) -> tuple[Webhook | None, Webhook]:
         """The webhook before and after."""
         others = {each.name: each for each in (await self.registry.current()).items}
         known = others.pop(sent.name, None)
         if known is None and len(others) >= MAX_WEBHOOKS:
             raise OverLimit(f"There are {MAX_WEBHOOKS} webhooks, which is the limit. Remove one first.")
-        boundary = await self._boundary([sent, known] if known else [sent])
-        new = replace(sent, id=self._runtime.token(), created=boundary.stamp)
+        boundary = Boundary(0, 0) if dry else await self._boundary([sent, known] if known else [sent])
+        new = replace(sent, id=self._runtime.token(), created=boundary.stamp, secret=None)
         secret = self._new_secret()
 
         def rule(found: Webhook | None, now: int) -> Webhook:
             hook = _edited(found, sent) if found else new
             if not (hook.url or hook.notify):
                 raise Invalid("url: a webhook needs one, or else notify. Send one of the two.")
-            hook = replace(hook, secret=(hook.secret or secret) if hook.url else hook.secret)
+            if hook.url:
+                hook = _signing_with(hook, sent.secret or hook.secret or secret, now)
             return self._subscribed(hook, boundary, now)
 
-        return await self.save(sent.name, rule, expected)
+        return await self.save(sent.name, rule, expected, dry=dry)
 
     async def rotate(self, name: str) -> Webhook:
         secret = self._new_secret()
@@ -125,7 +128,7 @@ class Webhooks(Named[Webhook]):
         def rule(hook: Webhook, now: int) -> Webhook:
             if not hook.url:
                 raise Invalid("Messages for people are not signed, so this webhook has no secret to rotate.")
-            return replace(hook, secret=secret, old_secret=hook.secret, old_secret_expires=now + DAY)
+            return _signing_with(hook, secret, now)
 
         with doing("rotate"):
             return await self.change(name, rule)
@@ -180,6 +183,12 @@ def _wanted_by(hook: Webhook) -> Iterator[tuple[tuple[str, ...], Query]]:
 
 def _ended(boundary: Boundary, subscription: Subscription) -> Subscription:
     return subscription if subscription.end else replace(subscription, end=boundary)
+
+
+def _signing_with(hook: Webhook, secret: str, now: int) -> Webhook:
+    if hook.secret in (None, secret):
+        return replace(hook, secret=secret)
+    return replace(hook, secret=secret, old_secret=hook.secret, old_secret_expires=now + DAY)
 
 
 def _edited(found: Webhook, sent: Webhook) -> Webhook:

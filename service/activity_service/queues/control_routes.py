@@ -3,8 +3,10 @@
 import asyncio
 
 from aiohttp import web
+from msgspec.structs import asdict
 
 from activity_service.errors import Invalid
+from activity_service.jsontext import JsonObject
 from activity_service.queues.depths import MOST_COUNTED, Depths
 from activity_service.queues.limits import MOST, Limit, Limits
 from activity_service.queues.pauses import Pauses
@@ -12,6 +14,7 @@ from activity_service.queues.retries import Retries
 from activity_service.tracking.api.routes import ONE, reply_to_post, uuid_in
 from activity_service.tracking.api.shapes import Request
 from activity_service.web.access import ADMIN, READ, WRITE
+from activity_service.web.dry_runs import DryRun, Previewed, is_dry, preview
 from activity_service.web.endpoints import Call, Endpoint
 from activity_service.web.fields import MAX_COUNT, Flag, Name, Number, Object, Part, Shape, Whole
 from activity_service.web.replies import reply
@@ -25,7 +28,7 @@ class Rate(Shape):
     per = Number("The span, in seconds.", 0.1, 86400, required=True)
 
 
-class Queue(Shape):
+class Queue(Previewed):
     name = Name("The name in the path.", dump_only=True)
     paused = Flag("While it is true, no claim takes work.")
     max_running = Whole("The most jobs that workers may hold at once. Null removes it.", 1, MOST)
@@ -53,6 +56,9 @@ class ControlRoutes:
     @Endpoint("GET", QUEUE, (READ,), {200: Queue})
     async def queue(self, call: Call) -> web.Response:
         """Count a queue's jobs. A queue that was never used is empty."""
+        return reply(await self._shown(call))
+
+    async def _shown(self, call: Call) -> JsonObject:
         name = call.name("queue")
         async with self._counting:
             paused, depth = await asyncio.gather(self._pauses.is_paused(name), self._depths.of(name))
@@ -62,11 +68,11 @@ class ControlRoutes:
             "paused": paused,
             **depth._asdict(),
             "max_running": limit.max_running,
-            "rate": limit.rate,
+            "rate": limit.rate and asdict(limit.rate),
         }
-        return reply({field: value for field, value in shown.items() if call.upgraded or field not in _NEWER})
+        return {field: value for field, value in shown.items() if call.upgraded or field not in _NEWER}
 
-    @Endpoint("PUT", QUEUE, (ADMIN,), {200: Queue}, body=Queue)
+    @Endpoint("PUT", QUEUE, (ADMIN,), {200: Queue}, body=Queue, parameters=DryRun)
     async def put(self, call: Call) -> web.Response:
         """Pause or resume a queue, or set its limits. A field that is not sent stays.
 
@@ -74,6 +80,10 @@ class ControlRoutes:
         """
         if call.body.get("paused") is None and call.body.keys().isdisjoint(("max_running", "rate")):
             raise Invalid("paused: send it, or max_running, or rate.")
+        if is_dry(call):
+            pause = {} if call.body.get("paused") is None else {"paused": call.body["paused"]}
+            before = await self._shown(call)
+            return preview(Queue, before, before | await self._limits.admit(call.body) | pause, dict)
         await self._limits.change(call.name("queue"), call.body)
         if call.body.get("paused") is not None:
             await self._pauses.set(call.name("queue"), call.body["paused"])

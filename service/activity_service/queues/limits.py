@@ -47,11 +47,16 @@ class Limits:
         self._runtime = runtime
         self._seen: LRUCache[str, tuple[int, Limit | None]] = LRUCache(1000)
 
-    async def change(self, queue: str, sent: JsonObject) -> None:
-        """A field that is not sent stays, and None removes it."""
-        fields = {name: sent[name] for name in ("max_running", "rate") if name in sent}
+    async def admit(self, sent: JsonObject) -> JsonObject:
+        """The limits among the fields."""
+        fields: JsonObject = {name: sent[name] for name in ("max_running", "rate") if name in sent}
         for name in (name for name, value in fields.items() if value is not None):
             await self._runtime.require_format(RELEASE_1_2, name)
+        return fields
+
+    async def change(self, queue: str, sent: JsonObject) -> None:
+        """A field that is not sent stays, and None removes it."""
+        fields = await self.admit(sent)
         if fields.get("rate"):
             fields["rate"] = Rate(**fields["rate"])
 

@@ -24,6 +24,7 @@ from activity_service.tracking.record import Record
 from activity_service.tracking.search.finder import Finder
 from activity_service.tracking.search.query import equal_to
 from activity_service.web.access import ADMIN, READ, WRITE
+from activity_service.web.dry_runs import DryRun, Previewed, is_dry, preview
 from activity_service.web.endpoints import IF_MATCH, Call, Endpoint
 from activity_service.web.fields import Flag, Name, Part, Shape, Text, Time
 from activity_service.web.paging import PAGE_BYTES, PageParameters, Paging, page_of
@@ -36,7 +37,7 @@ _OF_ONE_RUN = ("uuid", "created", "deadline", "not_before", "state", "parent")
 _SHOWN_TO_A_HOOK = ("uuid", "state", "queue", "trigger", "created")
 
 
-class Trigger(Versioned):
+class Trigger(Versioned, Previewed):
     name = Name("The name in the path. It may be repeated here.")
     request = Part(Request, "What to enqueue. It needs a `queue`.", required=True)
     enabled = Flag("A disabled trigger enqueues nothing. Default true.")
@@ -73,7 +74,7 @@ class TriggerRoutes:
         """Read a trigger, without its secrets."""
         return _reply(call, await self._triggers.read(call.name("name")))
 
-    @Endpoint("PUT", ONE, (ADMIN,), {200: Trigger, 201: Trigger}, body=Trigger, headers=IF_MATCH)
+    @Endpoint("PUT", ONE, (ADMIN,), {200: Trigger, 201: Trigger}, body=Trigger, parameters=DryRun, headers=IF_MATCH)
     async def put(self, call: Call) -> web.Response:
         """Make or replace a trigger.
 
@@ -83,6 +84,10 @@ class TriggerRoutes:
         schedule, timezone = call.body.get("schedule"), require_timezone(call.body.get("timezone") or UTC)
         sent = Stored(name=call.name("name"), request=template, enabled=enabled, schedule=schedule, timezone=timezone)
         sent = replace(sent, waits=call.body.get("on_conflict") == "wait")
+        if is_dry(call):
+            rule = await self._triggers.rule_for(sent)
+            before, after = await self._triggers.save(sent.name, rule, call.precondition, dry=True)
+            return preview(Trigger, before, after, _show, lambda each: {"request.secrets": each.request.get("secrets")})
         trigger, secret = await self._triggers.put(sent, call.precondition)
         return _reply(call, trigger, secret, 201 if secret else 200)
 

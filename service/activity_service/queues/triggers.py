@@ -1,6 +1,7 @@
 """Triggers: templates for queued work, which a call, a secret URL or a schedule turns into a request."""
 
 import hmac
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -53,7 +54,12 @@ class Triggers(Named[Trigger]):
 
     async def put(self, sent: Trigger, expected: Precondition = ANY_VERSION) -> tuple[Trigger, str | None]:
         """The trigger as stored and, if this call made it, its secret."""
-        template, secret = await self._tracker.rehearse(sent.request), self._new_secret()
+        secret = self._new_secret()
+        before, after = await self.save(sent.name, await self.rule_for(sent, secret), expected)
+        return after, None if before else secret
+
+    async def rule_for(self, sent: Trigger, secret: str = "") -> Callable[[Trigger | None, int], Trigger]:
+        template = await self._tracker.rehearse(sent.request)
 
         def rule(found: Trigger | None, now: int) -> Trigger:
             tick = next_tick(sent.schedule, now, sent.timezone) if sent.schedule is not None else None
@@ -66,8 +72,7 @@ class Triggers(Named[Trigger]):
             )
             return replace(sent, request=kept | template, due=due if sent.enabled else None, hook=found.hook)
 
-        before, after = await self.save(sent.name, rule, expected)
-        return after, None if before else secret
+        return rule
 
     async def rotate(self, name: str) -> tuple[Trigger, str]:
         secret = self._new_secret()

@@ -18,7 +18,7 @@ NEVER_NULL = {
     "Claimed": (*_REQUEST, "queue", "max_attempts", "priority", "attempt", "started", "lease"),
     "ApiKey": ("name", "version", "enabled", "created", "secret"),
     "Group": ("tolerate", "seal_within", "sealed", "stopping"),
-    "Monitor": ("name", "version", "timezone", "grace", "status", "next_check"),
+    "Monitor": ("name", "version", "timezone", "grace", "enabled", "status", "next_check"),
     "NamedValue": ("name", "version", "ttl"),
     "Namespace": ("name", "version", "enabled"),
     "Profile": ("id", "version", "private", "ttl"),
@@ -36,15 +36,17 @@ _AFTER_THE_UPGRADE = ("created_by", "ended_by", "trace", "blocked_by", "concurre
 SOMETIMES_ABSENT = {
     "ApiKey": ("secret",),
     "Claimed": _AFTER_THE_UPGRADE,
-    "Queue": ("blocked", "max_running", "rate"),
+    "Queue": ("blocked", "max_running", "rate", "changes"),
+    "Monitor": ("enabled", "changes"),
+    "Role": ("changes",),
     "Request": _AFTER_THE_UPGRADE,
     "Version": ("by",),
     "BatchResult": ("uuid", "problem"),
     "Me": ("trace_url",),
     "NamedValue": ("ttl", "expires"),
     "Profile": ("ttl", "expires"),
-    "Trigger": ("hook_url",),
-    "Webhook": ("secret",),
+    "Trigger": ("hook_url", "changes"),
+    "Webhook": ("secret", "changes"),
 }
 _AS_DECLARED = ("Failure", "Origin", "Problem")
 """Schemas whose replies have only the members that apply."""

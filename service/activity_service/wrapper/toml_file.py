@@ -78,7 +78,7 @@ class Table:
             if found[2] is not None:
                 return self.environment.get(found[1]) or found[2]
             if found[1] not in self.environment:
-                raise self.mistake(key, f"the variable {found[1]} is not set. Set it in the wrapper's environment.")
+                raise self.mistake(key, f"the variable {found[1]} is not set. Set it in the environment.")
             return self.environment[found[1]]
 
         return re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", value_of, text)
