@@ -130,11 +130,14 @@ async def api(serve):
 
 @pytest.fixture
 async def launch(tmp_path_factory):
-    """`await launch(command, port)` runs any command that starts the service, in an empty folder."""
+    """`await launch(command, port)` runs any command that starts the service, in a folder of `files`."""
     async with AsyncExitStack() as cleanup:
 
-        async def start(command, port, env=None, ready=True):
-            api = SpawnedApi(command, port, tmp_path_factory.mktemp("process") / "log", clean_environment(env))
+        async def start(command, port, env=None, ready=True, files=None):
+            folder = tmp_path_factory.mktemp("process")
+            for name, content in (files or {}).items():
+                (folder / name).write_bytes(content)
+            api = SpawnedApi(command, port, folder / "log", clean_environment(env))
             cleanup.callback(lambda: print(api.log))
             cleanup.push_async_callback(api.kill)
             cleanup.push_async_callback(api.session.close)

@@ -11,7 +11,7 @@ from tests.support.manual import DOCS, blocks_in, reading
 
 README = CHECKOUT / "README.md"
 REFERENCE = sorted(DOCS.glob("*.md"))
-PAGES = [README, CHECKOUT / "examples" / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [README, CHECKOUT / "CONTRIBUTING.md", CHECKOUT / "examples" / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def text_of(page):

@@ -26,7 +26,7 @@ def needs(program):
 
 
 @on_sqlite
-@pytest.mark.parametrize("name", ["cron.md", "queue.md"])
+@pytest.mark.parametrize("name", ["cron.md", "git.md", "queue.md"])
 async def test_guide_works_on_a_new_service(name, api, tmp_path):
     async with reading(tmp_path, api) as reader:
         await reader.follow(GUIDES / name)
