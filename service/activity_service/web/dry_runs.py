@@ -38,7 +38,8 @@ def preview(
     unsettable = {"name", *(name for name, field in shape().fields.items() if field.dump_only)}
     old, new = ({} if each is None else show(each) | hidden(each) for each in (before, after))
     changes = [name for name in new if name not in unsettable and _text(old.get(name)) != _text(new[name])]
-    return reply(show(after) | {"changes": changes}, 201 if before is None else 200)
+    version = {"version": old.get("version", 0) + bool(changes)} if "version" in new else {}
+    return reply(show(after) | version | {"changes": changes}, 201 if before is None else 200)
 
 
 def _text(value: object) -> str:

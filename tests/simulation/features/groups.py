@@ -81,7 +81,7 @@ class Groups(Slots):
         """The last member races with the seal, and may be stalled before or after it has looked at the group."""
         *members, racer = (new_uuid(random) for _ in range(random.choice((1, 2, 6, 8))))
         await asyncio.gather(*(self._join(group, uuid, random, random.uniform(0, 0.5)) for uuid in members))
-        if random.random() < 0.4:
+        if random.random() < 0.7:
             self.stage.ambush(racer, random.choice((Window.BEFORE_THE_COMMIT, LATE_ENTRY)))
         self.tasks.create_task(self._join(group, racer, random, random.uniform(0, 0.05)))
         await asyncio.sleep(random.uniform(0, 0.2))

@@ -108,7 +108,7 @@ class Lines(Feature):
         """Whoever has just left may come straight back, while the entity is being handed over."""
         entity = random.choice(_ENTITIES)
         while self.stage.playing:
-            on_conflict = random.choices(("wait", None, "replace"), (12, 7, 1))[0]
+            on_conflict = random.choices(("wait", None, "replace"), (12, 7, 2))[0]
             arrival = Arrive(new_uuid(random), entity, on_conflict, random.choice((None, None, None, 2)))
             if random.random() < 0.015:
                 self.stage.ambush(arrival.uuid, random.choice((Window.LOCK_TAKEN, Window.BEFORE_THE_COMMIT)))
