@@ -27,6 +27,7 @@ NEW_CALLS = [
     ("PUT", "/v1/triggers/slotted", {"request": SLOTTED}),
     ("PUT", "/v1/queues/new", {"max_running": 1}),
     ("PUT", "/v1/queues/new", {"rate": {"claims": 1, "per": 1}}),
+    ("PUT", "/v1/monitors/off", {"query": "a=b", "schedule": "@daily", "enabled": False}),
 ]
 """Calls that store what 1.1 would misread, in an order in which they work: the method, the route and the body."""
 
