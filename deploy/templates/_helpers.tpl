@@ -29,6 +29,7 @@ securityContext:
   runAsUser: 10001
   runAsGroup: 10001
   fsGroup: 10001
+  fsGroupChangePolicy: OnRootMismatch
   seccompProfile: {type: RuntimeDefault}
 topologySpreadConstraints:
   - maxSkew: 1
@@ -74,6 +75,11 @@ lifecycle:
 {{- define "activity.instance" -}}
 {{- $store := eq .Values.store "sqlite" | ternary "sqlite:///activity.db" .Values.store }}
 {{- $variables := dict "ACTIVITY_STORE" $store "ACTIVITY_HOST" "0.0.0.0" "ACTIVITY_PORT" .Values.port }}
+{{- range keys $variables }}
+{{- if hasKey $.Values.settings . }}
+{{- fail (printf "settings.%s: the chart sets it. Use the values store and port." .) }}
+{{- end }}
+{{- end }}
 {{- with .Values.ingress.host }}
 {{- $_ := set $variables "ACTIVITY_PUBLIC_URL" (printf "%s://%s" (empty $.Values.ingress.tlsSecret | ternary "http" "https") .) }}
 {{- end -}}

@@ -55,7 +55,7 @@ async function handle(job: Job, outOfTime: AbortSignal): Promise<void> {
   })().catch((error) => held.abort(error));
 
   const end = await render(job, (report) => (latest = report), AbortSignal.any([held.signal, outOfTime])).then(
-    (result) => () => put({ state: 2, progress: 100, result }),
+    (result) => () => put({ state: 2, progress: 100, display_message: "Done", result }),
     (error) => () => {
       const failure = { code: "render_failed", message: error instanceof Error ? error.message : String(error) };
       const body = outOfTime.aborted ? {} : { error: failure, delay: job.attempt };

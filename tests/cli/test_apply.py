@@ -95,6 +95,9 @@ async def test_file_is_applied_once_and_prints_no_secret(api, apply, command, re
     assert (applied.exit_code, marked(applied)) == (0, marked(shown))
     assert not [each for each in (*SECRETS.values(), "plain-text", "/v1/hooks/") if each in applied.output]
     assert 'request.headers.X-Team: now "${HEADER}"' in applied.stdout
+    assert "request.headers: the service stores no credential there" in applied.stderr
+    replaced = await apply("--diff", text=FILE.replace("${HEADER}", "plain"))
+    assert ('X-Team: now "plain"' in replaced.stdout, SECRETS["HEADER"] in replaced.output) == (True, False)
     after = await stored(api)
     again = [await apply(*flags) for flags in (["--diff"], [], ["--prune"])]
     assert [(each.exit_code, each.stdout) for each in again] == [(0, "Nothing differs.\n")] * 3
@@ -203,6 +206,8 @@ async def test_mistake_names_its_place_and_nothing_is_changed(api, apply):
         ("scopes =", "scope =", "[roles.ops]: 'scope' is not a known field. Did you mean scopes?"),
         ("${TOKEN}", "${TOKN}", '[triggers."büro/1"]: request.secrets.token: the variable TOKN is not set'),
         ("true", "2026-01-01", "request.data.full: JSON has no value such as 2026-01-01. Put it in quotes."),
+        ("${TOKEN}", "${EMPTY}", "the variable EMPTY is empty"),
+        ('queue = "sync"', 'queue = "${FROM_A_FILE}"', "queue: '${FROM_A_FILE}'"),
         ("true", "nan", "request.data.full: JSON has no value such as nan"),
         ("0 2 * * *", "0 25 * * *", "[monitors.nightly]: schedule"),
         ('backup"', 'backup"\ntimezone = "${TOKEN}"', "[monitors.nightly]: timezone: '${TOKEN}'"),
@@ -210,7 +215,7 @@ async def test_mistake_names_its_place_and_nothing_is_changed(api, apply):
         ("${CHAT}", "nothing://${TOKEN}", "[webhooks.chat]: notify"),
         ("= 4", "= 0", "[queues.sync]: max_running: must be a whole number from 1"),
     ]:
-        result = await apply(text=FILE.replace(old, new))
+        result = await apply(text=FILE.replace(old, new), env={"EMPTY": "", "FROM_A_FILE": "top\\secret\r\n"})
         assert (result.exit_code, told in result.stderr) == (2, True), result.output
         assert SECRETS["TOKEN"] not in result.output
     assert await stored(api) == empty

@@ -1,5 +1,6 @@
 """`apply`: makes a namespace match a file. It imports its parts only when it runs, so that the others start quickly."""
 
+import json
 import os
 import re
 from pathlib import Path
@@ -61,8 +62,9 @@ def _without_values(message: str, written: str) -> str:
     """The service quotes what it refuses, or its start. That may have come from a variable."""
     for name in set(re.findall(r"\$\{(\w+)", written)):
         value = os.environ.get(name, "")
-        if len(value) > 3:
-            message = re.sub(rf"{re.escape(value)}|{re.escape(value[:12])}[^'\"]*", f"${{{name}}}", message)
+        for form in (repr(value)[1:-1], json.dumps(value)[1:-1], value, value.strip()):
+            if len(form) > 3:
+                message = re.sub(rf"{re.escape(form)}|{re.escape(form[:12])}[^'\"]*", f"${{{name}}}", message)
     return message
 
 

@@ -64,7 +64,11 @@ def _as_json(value: Json, keys: tuple[str, ...], top: Table) -> Json:
     if isinstance(value, list):
         return [_as_json(each, (*keys, str(at)), top) for at, each in enumerate(value)]
     if isinstance(value, str):
-        text = "${".join(top.expanded(".".join(keys), part) for part in value.split("$${"))
+        parts = value.split("$${")
+        for name in re.findall(r"\$\{(\w+)\}", " ".join(parts)):
+            if top.environment.get(name) == "":  # CI systems pass a secret that is missing like this.
+                raise top.mistake(".".join(keys), f"the variable {name} is empty. Set it, or write ${{{name}:-}}.")
+        text = "${".join(top.expanded(".".join(keys), part) for part in parts)
         if re.search("[\ud800-\udfff]", text):
             raise top.mistake(".".join(keys), "a variable in it is not UTF-8. Set it again.")
         return text

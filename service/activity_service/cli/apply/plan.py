@@ -4,13 +4,18 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import click
+
 from activity_service.cli.apply.file import KINDS, Item, Wanted, toml_key
+from activity_service.cli.display import printable
 from activity_service.cli.replacing import replace_record
 from activity_service.client import AsyncClient, Conflict, Invalid
 from activity_service.client.models import Json, JsonObject
 from activity_service.wrapper.expressions import Mistake
 
 _NO_LIMITS = {"max_running": None, "rate": None}
+_NEVER_SECRET = ("schedule", "timezone", "on_conflict", "events", "scopes")
+_LONGEST_SHOWN = 200
 _MOST = {"webhooks": 500, "monitors": 1000, "roles": 1000}
 
 
@@ -31,6 +36,10 @@ async def plan(service: AsyncClient, file: Mapping[Item, Wanted], prune: bool, s
         except (Invalid, Conflict) as refusal:
             mistakes.append(f"[{item}]: {refusal.detail}")
             continue
+        for key in ("headers", "url"):
+            if _at(wanted.body, ("request", key)) != _at(after, ("request", key)):
+                advice = "the service stores no credential there. Put it in request.secrets."
+                click.echo(printable(f"Warning: [{item}]: request.{key}: {advice}"), err=True)
         if after["changes"]:
             lines = _lines(before or {}, after, wanted, show_secrets)
             changes.append(Change(item, "~" if before else "+", wanted, tuple(lines)))
@@ -75,9 +84,13 @@ def _lines(before: JsonObject, after: JsonObject, wanted: Wanted, show_secrets: 
             if new is None:
                 told = "removed"
             elif _has_variable(written) and not show_secrets:
-                told = f"now {_text(written)}"
-            else:
-                told = _text(new) if old is None else f"{_text(old)} -> {_text(new)}"
+                told = f"now {_short(written)}"
+            elif old is None:
+                told = _short(new)
+            elif show_secrets or field in _NEVER_SECRET or isinstance(old, int | float):
+                told = f"{_short(old)} -> {_short(new)}"
+            else:  # The old text may have come from a variable.
+                told = f"now {_short(new)}"
             yield f"{'.'.join(map(toml_key, keys))}: {told}"
         if not differing and ((hidden := _at(wanted.body, tuple(field.split(".")))) is not None or before):
             yield f"{field}: {'removed' if hidden is None else _text(hidden) if show_secrets else 'a new secret'}"
@@ -99,6 +112,11 @@ def _at(value: Json, keys: tuple[str, ...]) -> Json:
 
 def _has_variable(written: Json) -> bool:
     return "${" in _text(written).replace("$${", "")
+
+
+def _short(value: Json) -> str:
+    text = _text(value)
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}…"
 
 
 def _text(value: Json) -> str:
