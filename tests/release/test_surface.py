@@ -13,8 +13,8 @@ from tests.tracking.calls import answer
 pytestmark = pytest.mark.xdist_group("surface")
 
 PROSE = ("description", "summary", "example", "tags")
-CORRECTED = re.compile(r"//v1/sites/\{id}/.*/version/minimum was 1, and is 0")
-"""The releases too gave version 0 to a site that was never put."""
+CORRECTED = re.compile(r"//v1/sites/\{id}/.*/version/minimum was 1, and is 0|//v1/webhooks.*/secret/readOnly is gone")
+"""The releases too gave version 0 to a site that was never put. A webhook's secret may now be sent as well as read."""
 
 
 @pytest.fixture(scope="module")
