@@ -193,16 +193,17 @@ async def test_file_as_windows_saves_it_is_the_same(apply):
 
 
 @on_one_store
-async def test_mistake_names_its_place_and_nothing_is_changed(api, apply):
+async def test_mistake_names_its_place_and_nothing_is_changed(api, apply, monkeypatch):
     empty = await stored(api)
-    many = "".join(f'[webhooks.w{number}]\nurl = "RECEIVER"\n' for number in range(499))
+    monkeypatch.setitem(plan._MOST, "webhooks", 3)
+    many = "".join(f'[webhooks.w{number}]\nurl = "RECEIVER"\n' for number in range(2))
     for old, new, told in [
         ("[roles.ops]", "[role.ops]", "role: there is no such key. Did you mean roles?"),
         ("[roles.ops]", "[roles]", "roles.claim: it must be a table"),
         ("[roles.ops]", "[[roles]]", "roles: it must have a table for each name"),
         ("[roles.ops]", '[roles.".."]', "that is no name"),
         ("[roles.ops]", "[roles.ops", "it is not TOML"),
-        ("[roles.ops]", many + "[roles.ops]", "webhooks: there would be 501, and the limit is 500"),
+        ("[roles.ops]", many + "[roles.ops]", "webhooks: there would be 4, and the limit is 3"),
         ("scopes =", "scope =", "[roles.ops]: 'scope' is not a known field. Did you mean scopes?"),
         ("${TOKEN}", "${TOKN}", '[triggers."büro/1"]: request.secrets.token: the variable TOKN is not set'),
         ("true", "2026-01-01", "request.data.full: JSON has no value such as 2026-01-01. Put it in quotes."),
