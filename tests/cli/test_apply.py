@@ -110,6 +110,7 @@ async def test_file_is_applied_once_and_prints_no_secret(api, apply, command, re
     assert (job["secrets"], job["data"]["script"]) == ({"token": SECRETS["TOKEN"]}, "echo ${HOME}")
 
 
+@pytest.mark.slow
 @on_one_store
 async def test_each_difference_is_named_and_only_that_changes(api, apply, command, receiver):
     await apply()
