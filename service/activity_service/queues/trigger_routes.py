@@ -84,12 +84,10 @@ class TriggerRoutes:
         schedule, timezone = call.body.get("schedule"), require_timezone(call.body.get("timezone") or UTC)
         sent = Stored(name=call.name("name"), request=template, enabled=enabled, schedule=schedule, timezone=timezone)
         sent = replace(sent, waits=call.body.get("on_conflict") == "wait")
+        before, after, secret = await self._triggers.put(sent, call.precondition, dry=is_dry(call))
         if is_dry(call):
-            rule = await self._triggers.rule_for(sent)
-            before, after = await self._triggers.save(sent.name, rule, call.precondition, dry=True)
             return preview(Trigger, before, after, _show, lambda each: {"request.secrets": each.request.get("secrets")})
-        trigger, secret = await self._triggers.put(sent, call.precondition)
-        return _reply(call, trigger, secret, 201 if secret else 200)
+        return _reply(call, after, secret, 201 if secret else 200)
 
     @Endpoint("DELETE", ONE, (ADMIN,), {204: None}, headers=IF_MATCH)
     async def delete(self, call: Call) -> web.Response:

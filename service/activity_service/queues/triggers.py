@@ -1,7 +1,6 @@
 """Triggers: templates for queued work, which a call, a secret URL or a schedule turns into a request."""
 
 import hmac
-from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -52,14 +51,11 @@ class Triggers(Named[Trigger]):
         """At least `count` if there are that many, by name."""
         return await listed(self._runtime.store, TRIGGER_INDEX, self.ledger, after, count)
 
-    async def put(self, sent: Trigger, expected: Precondition = ANY_VERSION) -> tuple[Trigger, str | None]:
-        """The trigger as stored and, if this call made it, its secret."""
-        secret = self._new_secret()
-        before, after = await self.save(sent.name, await self.rule_for(sent, secret), expected)
-        return after, None if before else secret
-
-    async def rule_for(self, sent: Trigger, secret: str = "") -> Callable[[Trigger | None, int], Trigger]:
-        template = await self._tracker.rehearse(sent.request)
+    async def put(
+        self, sent: Trigger, expected: Precondition = ANY_VERSION, *, dry: bool = False
+    ) -> tuple[Trigger | None, Trigger, str | None]:
+        """The trigger before and after and, if this call made it, its secret."""
+        template, secret = await self._tracker.rehearse(sent.request), self._new_secret()
 
         def rule(found: Trigger | None, now: int) -> Trigger:
             tick = next_tick(sent.schedule, now, sent.timezone) if sent.schedule is not None else None
@@ -72,7 +68,8 @@ class Triggers(Named[Trigger]):
             )
             return replace(sent, request=kept | template, due=due if sent.enabled else None, hook=found.hook)
 
-        return rule
+        before, after = await self.save(sent.name, rule, expected, dry=dry)
+        return before, after, None if before else secret
 
     async def rotate(self, name: str) -> tuple[Trigger, str]:
         secret = self._new_secret()

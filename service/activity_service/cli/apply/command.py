@@ -32,8 +32,9 @@ async def apply(service: AsyncClient, file: Path, diff: bool, prune: bool, yes: 
         wanted = read_file(file, os.environ)
         changes = await plan(service, wanted, prune, show_secrets)
     except Mistake as mistake:
+        written = str([each.written for each in wanted.values()])
         for line in mistake.args:
-            told = line if show_secrets else _without_values(line, str([each.written for each in wanted.values()]))
+            told = line if show_secrets else _without_values(line, written)
             click.echo(printable(f"Error: {file}: {told}"), err=True)
         click.echo("Nothing was changed.", err=True)
         return BAD_INPUT
